@@ -1,0 +1,1 @@
+"""The algorithms. Arrays and plain values in, decisions out: no socket, port or clock."""

@@ -1,0 +1,70 @@
+"""The decorator for compiled kernels, with a cache that cannot stop a start.
+
+numba's own cache raises for ever on a file that a power cut truncated, refuses a read-only install, and
+misses edits to kernels in other files. Here a cache fault only costs a compilation, and an entry is valid
+for the text of its module and of every core module that this imports.
+"""
+
+import functools
+import hashlib
+import logging
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_log = logging.getLogger(__name__)
+_CORE_IMPORT = re.compile(rb"^from gkcm\.core\.(\w+) import", re.MULTILINE)
+
+
+@functools.cache
+def _source_digest(module: Path) -> str:
+    sources: dict[Path, bytes] = {}
+    unread = [module]
+    while unread:
+        path = unread.pop()
+        if path not in sources:
+            sources[path] = path.read_bytes()
+            names = _CORE_IMPORT.findall(sources[path])
+            unread += [Path(__file__).with_name(f"{name.decode()}.py") for name in names]
+    return hashlib.sha256(b"".join(sorted(sources.values()))).hexdigest()
+
+
+class _ForgivingCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        digest = _source_digest(Path(function.__code__.co_filename))
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, digest)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception as error:  # damaged bytes can raise anything
+            _log.warning("damaged kernel cache in %s (%r): compiling afresh", self.cache_path, error)
+            try:
+                self.flush()
+            except OSError:
+                self.disable()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception as error:
+            _log.warning("cannot write the kernel cache in %s: %s", self.cache_path, error)
+
+
+def kernel(function: Function) -> Function:
+    """Compile at the first call. The GIL is released, NaN keeps its meaning, and x / 0 does not raise."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    if not numba.config.DISABLE_JIT:
+        try:
+            compiled._cache = _ForgivingCache(function)
+        except (RuntimeError, OSError) as error:
+            _log.debug("no kernel cache for %s: %s", function.__name__, error)
+    return cast(Function, compiled)

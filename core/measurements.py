@@ -1,0 +1,88 @@
+"""What goes into the range filter and what comes out.
+
+Metres, seconds and radians; x east, y north, yaw anticlockwise from x, depth positive down. `t` is when the
+thing was measured, on one clock that never steps. This module loads neither numpy nor numba.
+"""
+
+from enum import StrEnum
+
+from msgspec import Struct
+
+
+class Odometry(Struct, frozen=True, omit_defaults=True):
+    """A dead-reckoned pose. Everything in it is cumulative, so a lost message loses nothing."""
+
+    t: float
+    x: float
+    y: float
+    yaw: float
+    depth: float | None = None
+    var_xy: float | None = None  # running sum of the steps' position variance on each axis, m^2
+    var_yaw: float | None = None  # running sum of the steps' yaw variance, rad^2
+    valid: bool = True  # false while the pose is a guess, as without bottom lock
+    epoch: int = 0  # changes when the frame is reset
+
+
+class Range(Struct, frozen=True, omit_defaults=True):
+    """A slant range. For a round trip, `t` is its middle."""
+
+    t: float
+    beacon: str
+    range_m: float
+    sigma_m: float | None = None  # declared noise; the configured one when absent
+    source_x: float | None = None  # where a moving source says that it was
+    source_y: float | None = None
+    source_depth: float | None = None
+    source_sigma_m: float | None = None
+
+
+class Outcome(StrEnum):
+    ACCEPTED = "accepted"
+    DEFERRED = "deferred"
+    REJECTED = "rejected"
+    RETRACTED = "retracted"
+
+
+class Verdict(Struct, frozen=True, omit_defaults=True):
+    """One decision on one range. An accepted range also carries its noise and the pose at `t`."""
+
+    seq: int
+    id: int
+    t: float
+    beacon: str
+    range_m: float
+    verdict: Outcome
+    reason: str
+    decided_at: float
+    residual_m: float | None = None  # measured less predicted, where there was a prediction
+    sigma_m: float | None = None
+    x: float | None = None
+    y: float | None = None
+    yaw: float | None = None
+    depth: float | None = None
+
+
+class BeaconState(StrEnum):
+    SEARCHING = "searching"  # no trusted clique yet
+    TRACKING = "tracking"
+    DOUBTED = "doubted"  # trusted, but the latest ranges do not confirm it
+
+
+class BeaconStatus(Struct, frozen=True):
+    state: BeaconState
+    last_heard_t: float
+    accepted: int
+    rejected: int
+    retracted: int
+    deferred: int  # waiting now
+    rejected_by_reason: dict[str, int]
+    sigma_m: float | None = None
+    x: float | None = None  # in the odometry's present frame
+    y: float | None = None
+    mirrored: bool = False  # the track has not yet told this position from its mirror image
+    survey_error_m: float | None = None  # set when the ranges have overruled a surveyed position
+
+
+class FilterStatus(Struct, frozen=True):
+    beacons: dict[str, BeaconStatus]
+    counts: dict[str, int]  # events and drops that belong to no tracked beacon, by cause

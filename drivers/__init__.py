@@ -1,0 +1,1 @@
+"""Device protocols as parsers and state machines that do no I/O."""

@@ -1,0 +1,1 @@
+"""Bench programs. They import the rest, and no daemon imports them."""

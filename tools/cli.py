@@ -1,0 +1,67 @@
+"""The `gkcm` command. It imports only the module of the command asked for, which keeps the daemons small.
+
+A command's module has `add_arguments(parser)` and `run(args)`, which returns the exit status.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from gkcm.core.errors import InputError
+
+COMMANDS = {
+    "demo": ("tools.demo", "filter a simulated dive through the real daemons"),
+    "replay": ("tools.replay", "filter a recorded log"),
+    "run": ("onboard.supervisor", "run every daemon of a configuration in the foreground"),
+    "filter": ("onboard.filter_daemon", "run the filter daemon alone"),
+    "device": ("onboard.device_daemon", "run one device's daemon alone"),
+    "navigate": ("onboard.navigator_daemon", "run the navigator daemon alone"),
+    "check": ("tools.check", "validate a configuration and listen to its devices"),
+    "monitor": ("tools.monitor", "show the daemons' health, live"),
+    "install": ("tools.install", "install the systemd units, a configuration and a udev example"),
+    "keygen": ("tools.keygen", "make a CURVE key pair for a bus that leaves the computer"),
+    "decode": ("tools.decode", "print the messages in captured serial bytes"),
+    "merge": ("tools.merge.command", "select the consistent loop closures between robots"),
+    "bench": ("tools.bench.command", "run the benchmarks and the paper's experiments"),
+}
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"gkcm {version('gkcm-onboard')}")
+        parser.exit()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    # The matrices here are tiny: BLAS threads would only take memory and cores from the vehicle.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    parser = argparse.ArgumentParser(prog="gkcm", description="Outlier rejection for acoustic ranges.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (module_name, summary) in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if argv and argv[0] == name:
+            module = importlib.import_module(f"gkcm.{module_name}")
+            module.add_arguments(command)
+    args = parser.parse_args(argv)
+    try:
+        status = int(module.run(args))
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, OSError) as error:
+        print(f"gkcm {args.command}: {error}", file=sys.stderr)
+        return 2
+
+
+if __name__ == "__main__":
+    sys.exit(main())

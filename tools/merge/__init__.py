@@ -1,0 +1,1 @@
+"""Map merging between robots."""
