@@ -1,0 +1,101 @@
+"""What every daemon owes to whoever started it: a log, a clean stop, and systemd's notify protocol.
+
+`gkcm run` speaks the same protocol as systemd, so a daemon cannot tell them apart. Started by hand, with no
+`NOTIFY_SOCKET`, it notifies nobody. A daemon's `run` has this shape:
+
+    with Service("filter") as service:
+        ...                       # compile, bind, restore
+        service.ready()
+        while not service.stopping:
+            ...                   # poll the sockets and `service.fileno()`, for a second at most
+            service.progress()
+"""
+
+import contextlib
+import logging
+import math
+import os
+import signal
+import socket
+import sys
+import time
+from types import FrameType
+from typing import Self
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+_FEEDS_PER_WATCHDOG = 10  # systemd asks for two; more lets a slow turn of the loop use most of the limit
+
+
+def start_logging(name: str) -> None:
+    """Log to standard error under a daemon's name. The journal adds the time and the name itself."""
+    prefix = "" if "JOURNAL_STREAM" in os.environ else f"%(asctime)s {name.replace('%', '%%')}: "
+    logging.basicConfig(format=f"{prefix}%(levelname)s %(message)s", datefmt="%H:%M:%S", stream=sys.stderr)
+    logging.getLogger("gkcm").setLevel(logging.INFO)
+    logging.raiseExceptions = False  # a log on a full disk or a closed pipe is no reason to stop
+
+
+class Service:
+    """A daemon's side of its life cycle. Enter it once, in the main thread.
+
+    Until `ready`, a stop signal ends the process at once: there is nothing to save yet, and compiling cannot
+    be interrupted. Afterwards it sets `stopping` and makes `fileno` readable, which wakes a poll.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.stopping = False
+        self._name = name
+        self._is_ready = False
+        self._fed_at = -math.inf
+        # Taken out of the environment, so that a child process cannot speak for this one.
+        address = os.environ.pop("NOTIFY_SOCKET", "")
+        self._address = "\0" + address[1:] if address.startswith("@") else address
+        watchdog_us = os.environ.pop("WATCHDOG_USEC", "")
+        self._feed_every_s = int(watchdog_us) * 1e-6 / _FEEDS_PER_WATCHDOG if watchdog_us.isdigit() else None
+
+    def __enter__(self) -> Self:
+        start_logging(self._name)
+        self._stop_reader, self._stop_writer = os.pipe()
+        self._old_handlers = {number: signal.signal(number, self._on_signal) for number in STOP_SIGNALS}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._notify("STOPPING=1")
+        for number, handler in self._old_handlers.items():
+            # A second Ctrl-C must not turn a clean stop into a death by signal.
+            signal.signal(number, signal.SIG_IGN if self.stopping else handler)
+        os.close(self._stop_reader)
+        os.close(self._stop_writer)
+
+    def fileno(self) -> int:
+        """A descriptor that is readable once `stopping` is true."""
+        return self._stop_reader
+
+    def ready(self) -> None:
+        self._is_ready = True
+        self._notify("READY=1")
+
+    def progress(self) -> None:
+        """Feed the watchdog. Call it from the loop that does the work, never from a timer or a thread."""
+        now = time.monotonic()
+        if self._feed_every_s is not None and now - self._fed_at >= self._feed_every_s:
+            self._fed_at = now
+            self._notify("WATCHDOG=1")
+
+    def status(self, text: str) -> None:
+        """Set the line that `systemctl status` shows."""
+        self._notify("STATUS=" + " ".join(text.split()))
+
+    def _on_signal(self, _number: int, _frame: FrameType | None) -> None:
+        if not self._is_ready:
+            os._exit(0)
+        if not self.stopping:
+            self.stopping = True
+            os.write(self._stop_writer, b"\0")
+
+    def _notify(self, message: str) -> None:
+        if not self._address:
+            return
+        # A manager that has gone or is not reading must not stop the work. It will see the silence.
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+            manager.sendto(message.encode(errors="replace"), socket.MSG_DONTWAIT, self._address)
