@@ -1,0 +1,70 @@
+"""What every reader returns: the filter's inputs in time order, and what else the file held."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from gkcm.core.measurements import Odometry, Range
+
+
+class Input(NamedTuple):
+    measurement: Odometry | Range
+    id: int | None = None  # a range's index among the file's ranges
+
+
+@dataclass
+class Truth:
+    """For scoring and plots. None of it reaches the filter."""
+
+    track: list[tuple[float, float, float]] = field(default_factory=list)  # t, x, y
+    beacons: dict[str, tuple[float, float]] = field(default_factory=dict)  # x, y
+
+
+@dataclass
+class Log:
+    name: str
+    format: str
+    inputs: list[Input]
+    truth: Truth | None = None
+    notes: list[str] = field(default_factory=list)  # what was assumed, and what went unused
+
+    @cached_property
+    def odometry(self) -> list[Odometry]:
+        return [each for each, _ in self.inputs if isinstance(each, Odometry)]
+
+    @cached_property
+    def ranges(self) -> dict[int, Range]:
+        """By id, in the order that the filter gets them. Ids skip the ranges that went unused."""
+        return {id: each for each, id in self.inputs if isinstance(each, Range) and id is not None}
+
+
+def in_time_order(odometry: Iterable[Odometry], ranges: Mapping[int, Range]) -> list[Input]:
+    """A pose comes before the ranges at its time, and is given once however often the file repeats it.
+
+    Ranges at one time go by beacon and length rather than by line, so that shuffling a file changes nothing.
+    """
+
+    def rank(each: Input) -> tuple[float, int, str, float]:
+        value = each.measurement
+        if isinstance(value, Odometry):
+            return value.t, -1, "", 0.0
+        length_m = math.inf if math.isnan(value.range_m) else value.range_m
+        return value.t, len(value.beacon), value.beacon, length_m
+
+    inputs = [Input(pose) for pose in dict.fromkeys(odometry)]
+    inputs += [Input(each, id) for id, each in ranges.items()]
+    return sorted(inputs, key=rank)
+
+
+def counted(title: str, counts: Counter[str]) -> list[str]:
+    """A note such as "unused: loop closures (3), priors (1)", or none if nothing was counted."""
+    parts = [f"{what} ({count:,})" for what, count in counts.items() if count]
+    return [f"{title}: {listed(parts)}"] if parts else []
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -1,0 +1,162 @@
+"""Any text file as numbered lines, whatever its encoding and line ends."""
+
+import codecs
+import math
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+from gkcm.core.errors import InputError
+
+MAX_BYTES = 256 * 2**20  # a log is held in memory, at some ten to twenty times its size
+
+_MARKS = (  # UTF-32's first, as one of them starts with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_CONTAINERS = {
+    b"PK\x03\x04": "a ZIP archive or a workbook: unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
+    b"\x1f\x8b": "compressed with gzip: unpack it first",
+    b"MATLAB 5": "a MATLAB file: export its table as CSV",
+    b"#ROSBAG": "a ROS bag: export its odometry and ranges as CSV",
+}
+_LINE_END = re.compile(r"\r{0,2}\n|\r")
+_MAX_DECIMALS = 6  # a number that still has this many has lost nothing that matters
+
+
+@dataclass
+class Text:
+    name: str
+    lines: list[str]  # without their ends; line n is lines[n - 1]
+    ends_cleanly: bool = True  # false if the last line has no end, so may have been cut
+    notes: list[str] = field(default_factory=list)
+
+    def numbered(self) -> Iterator[tuple[int, str]]:
+        """The lines that are not blank, trimmed, each after its number."""
+        return ((number, trimmed) for number, line in enumerate(self.lines, 1) if (trimmed := line.strip()))
+
+    def error(self, line: int, cause: object) -> InputError:
+        return InputError(f"{self.name}, line {line}: {printable(str(cause))}")
+
+    def may_be_cut(self, line: int) -> bool:
+        return not self.ends_cleanly and line == len(self.lines)
+
+    def refuse(self, line: int, cause: object) -> None:
+        """Raise for a malformed line, unless it is the half-written last one, which is only reported."""
+        if not self.may_be_cut(line):
+            raise self.error(line, cause) from None
+        self.notes.append(f"{self.name}, line {line}: left out, as the file stops in mid-line ({cause})")
+
+    def check_last_value(self, line: int, value: str, earlier: Iterable[str]) -> None:
+        """Raise ValueError if the file stops inside a number, judging by the `earlier` ones of its column.
+
+        A cut number is still a number, and many editors write no final line end, so a doubt is only noted.
+        """
+        if not self.may_be_cut(line):
+            return
+        decimals = [_decimals(each) for each in islice(filter(_has_digits, earlier), 1000)]
+        if len(decimals) >= 5 and _has_digits(value) and _decimals(value) < min(*decimals, _MAX_DECIMALS):
+            raise ValueError(f"{quoted(value)} has fewer digits than the values above it")
+        self.notes.append(f"{self.name}, line {line}: used, but it has no line end, so may be cut short")
+
+
+def _has_digits(value: str) -> bool:
+    return any(character.isdigit() for character in value)
+
+
+def _decimals(value: str) -> int:
+    """Digits after the decimal mark. A number that has its exponent counts as whole."""
+    if re.search(r"\d[eE][-+]?\d\d", value):
+        return _MAX_DECIMALS
+    return len(found[1]) if (found := re.search(r"[.,](\d*)\s*$", value)) else 0
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            # A pipe has no size, so the read is bounded as well.
+            data = b"" if (large := path.stat().st_size > MAX_BYTES) else file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if large or len(data) > MAX_BYTES:
+        raise InputError(f"{path} is over the size limit of {MAX_BYTES >> 20} MiB: split it")
+    return data
+
+
+def read_text(path: Path | str, encoding: str | None = None) -> Text:
+    return decode(read_bytes(Path(path)), str(path), encoding)
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> Text:
+    """A byte-order mark outranks `encoding`. With neither, a line that is not UTF-8 is Windows-1252."""
+    for magic, what in _CONTAINERS.items():
+        if data.startswith(magic):
+            raise InputError(f"{name} is {what}")
+    notes = []
+    if encoding := _unicode_form(data) or encoding:
+        try:  # incremental, to hold back a character that was cut in half
+            content = codecs.getincrementaldecoder(encoding)().decode(data)
+        except UnicodeDecodeError as error:
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise InputError(f"{name}, line {line}: not valid {encoding} text") from None
+    else:
+        try:
+            content = data.decode()
+        except UnicodeDecodeError:
+            content = "".join(map(_decode_line, data.splitlines(keepends=True)))
+            notes.append(f"{name} is not all UTF-8: read as Windows-1252 (--encoding names another)")
+    # A power cut can leave zeros at the end, DOS tools a Ctrl-Z, and joined files a mark in the middle.
+    lines = _LINE_END.split(content.rstrip("\0\x1a").replace("\ufeff", ""))
+    ends_cleanly = not lines[-1].strip()
+    return Text(name, lines[:-1] if ends_cleanly else lines, ends_cleanly, notes)
+
+
+def _unicode_form(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:64:2], data[1:64:2]
+    for low, high, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
+        if 0 not in low and high.count(0) > len(high) / 2:
+            return encoding
+    return "utf-8" if data.startswith(codecs.BOM_UTF8) else None
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
+
+
+def number(field: str, what: str, *, finite: bool = True) -> float:
+    """Raises ValueError with a cause for `Text.refuse`."""
+    try:
+        if "_" in field:  # Python alone takes 1_000
+            raise ValueError
+        value = float(field.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        raise ValueError(f"{what} is not a number: {quoted(field)}") from None
+    if finite and not math.isfinite(value):
+        raise ValueError(f"{what} must be finite, not {quoted(field)}")
+    return value
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a log cannot steer the terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def spreadsheet_safe(text: str) -> str:
+    """For a text cell of an exported CSV: a spreadsheet shows it, and does not run it as a formula."""
+    text = printable(text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
