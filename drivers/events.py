@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+Vector = tuple[float, float, float]  # forward, starboard, down
+
 
 class TravelTime(Struct, frozen=True, omit_defaults=True, tag="travel_time"):
     """One-way acoustic travel time. For a round trip, `t` is its middle."""
@@ -33,6 +35,7 @@ class Velocity(Struct, frozen=True, omit_defaults=True, tag="velocity"):
     down_mps: float
     valid: bool
     sigma_mps: float | None = None
+    offset_m: Vector | None = None  # of the sensor from the vehicle's origin
 
 
 class Heading(Struct, frozen=True, omit_defaults=True, tag="heading"):
@@ -40,11 +43,14 @@ class Heading(Struct, frozen=True, omit_defaults=True, tag="heading"):
     yaw: float  # anticlockwise from east
     pitch: float | None = None  # bow up
     roll: float | None = None  # starboard down
+    relative: bool = False  # counted from wherever a gyro was last reset: used only for want of a compass
+    epoch: int = 0  # changes at such a reset
 
 
-class Depth(Struct, frozen=True, tag="depth"):
+class Depth(Struct, frozen=True, omit_defaults=True, tag="depth"):
     t: float
     depth: float
+    offset_m: Vector | None = None  # of the sensor from the vehicle's origin
 
 
 class Notice(Struct, frozen=True, tag="notice"):
@@ -56,3 +62,6 @@ class Notice(Struct, frozen=True, tag="notice"):
 
 
 Event = TravelTime | Pose | Velocity | Heading | Depth | Notice
+
+# The kinds of notice that mean "bytes came that are not this protocol", as at a wrong baud rate.
+INVALID_KINDS = frozenset({"garbage", "bad_checksum", "malformed"})
