@@ -1,0 +1,234 @@
+"""The configuration: one TOML file in which every key has a default.
+
+Each table's settings live with the code that they govern. This module reads the file into them, and turns
+whatever is wrong into one sentence that names the file and the key. It loads neither numpy nor numba.
+"""
+
+import codecs
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from gkcm.core.errors import InputError
+from gkcm.core.settings import BeaconSettings, FilterSettings, require_within
+from gkcm.drivers.base import DeviceSettings
+from gkcm.drivers.registry import SETTINGS as DRIVERS
+from gkcm.onboard.bus import BusSettings
+from gkcm.onboard.dead_reckoning import DeadReckoningSettings
+from gkcm.onboard.messages import MAX_NAME_LENGTH
+from gkcm.onboard.navigator_settings import NavigatorSettings
+from gkcm.onboard.storage import CheckpointSettings, RecordSettings
+
+if TYPE_CHECKING:
+    from gkcm.core.stream import RangeFilter
+
+VERSION = 1
+
+_MAX_FILE_BYTES = 1 << 20
+_DEVICE_NAME = re.compile(rf"[A-Za-z0-9_][A-Za-z0-9_.-]{{0,{MAX_NAME_LENGTH - 1}}}")  # names a unit and files
+
+Settings = TypeVar("Settings", bound=Struct)
+
+
+class AcousticsSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    sound_speed_mps: float = 1500.0
+    range_sigma_m: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_within("sound_speed_mps", self.sound_speed_mps, 300, 2000)  # from air, on the bench, to brine
+        require_within("range_sigma_m", self.range_sigma_m, 1e-3, 1e3)
+
+
+class Config(Struct, frozen=True, kw_only=True):
+    bus: BusSettings = BusSettings()
+    acoustics: AcousticsSettings = AcousticsSettings()
+    filter: FilterSettings = FilterSettings()
+    beacons: dict[str, BeaconSettings] = {}
+    devices: dict[str, DeviceSettings] = {}
+    dead_reckoning: DeadReckoningSettings = DeadReckoningSettings()
+    record: RecordSettings = RecordSettings()
+    checkpoint: CheckpointSettings = CheckpointSettings()
+    navigator: NavigatorSettings = NavigatorSettings()
+    range_sigma_given: bool = False  # not a key: whether the file sets acoustics.range_sigma_m
+
+    def make_filter(self) -> "RangeFilter":
+        from gkcm.core.stream import RangeFilter
+
+        return RangeFilter(self.filter, range_sigma_m=self.acoustics.range_sigma_m, beacons=self.beacons)
+
+
+TABLES: dict[str, type[Struct]] = {
+    field.name: field.type for field in msgspec.structs.fields(Config) if isinstance(field.default, Struct)
+}
+
+
+def load_config(path: Path | str | None = None) -> Config:
+    """Read and check a configuration file. With None, every key has its default."""
+    if path is None:
+        return Config()
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the configuration {path}: {error.strerror}") from None
+    try:
+        return _anchor_paths(_build(_parse(data)), Path(path).absolute().parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse(data: bytes) -> dict[str, Any]:
+    if len(data) > _MAX_FILE_BYTES:
+        raise InputError("this is over 1 MiB, too large for a configuration")
+    text = re.sub(r"\r+\n?", "\n", data.decode(_encoding(data), errors="replace"))
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        raise InputError(f"not valid TOML: {error}" + (f": {line[:100]!r}" if line else "")) from None
+    # A degree sign in a comment harms nothing, in whatever code page. In a value it would be a guess.
+    if "\ufffd" in repr(document):
+        raise InputError("a key or a value holds characters that are not UTF-8: save the file as UTF-8")
+    return document
+
+
+def _encoding(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if data[:2].count(0) == 1:  # TOML begins with an ASCII character, so this is UTF-16 without its mark
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return "utf-8"
+
+
+def _build(document: dict[str, Any]) -> Config:
+    version = document.pop("version", VERSION)
+    if type(version) is not int or version < 1:
+        raise InputError(f"version must be {VERSION}, not {version!r}")
+    if version > VERSION:
+        raise InputError(f"this file is of version {version}, and this gkcm reads {VERSION}: upgrade it")
+    sections: dict[str, Any] = {}
+    for name, table in document.items():
+        if name in TABLES:
+            sections[name] = _convert(name, table, TABLES[name])
+        elif name == "beacons":
+            sections[name] = {
+                beacon: _convert(f"beacons.{beacon}", keys, BeaconSettings)
+                for beacon, keys in _named_tables(name, table).items()
+            }
+        elif name == "devices":
+            sections[name] = {device: _device(device, keys) for device, keys in _named_tables(name, table).items()}
+        else:
+            what = f"table [{name}]" if isinstance(table, dict) else f"key `{name}` above the first table"
+            raise InputError(f"unknown {what}{_hint(name, [*TABLES, 'beacons', 'devices', 'version'])}")
+    config = Config(**sections, range_sigma_given="range_sigma_m" in document.get("acoustics", {}))
+    _check_together(config)
+    return config
+
+
+def _named_tables(name: str, table: object) -> dict[str, Any]:
+    if not isinstance(table, dict) or not all(isinstance(keys, dict) for keys in table.values()):
+        raise InputError(f"each of the {name} needs a table of its own, as in [{name}.NAME]")
+    return table
+
+
+def _device(name: str, table: dict[str, Any]) -> DeviceSettings:
+    where = f"devices.{name}"
+    if not _DEVICE_NAME.fullmatch(name) or name == "filter":
+        raise InputError(
+            f"[{where}]: a device's name is up to {MAX_NAME_LENGTH} letters, digits, `_`, `.` and `-`, "
+            "and is not `filter`"
+        )
+    driver = table.get("driver")
+    if driver is None:
+        for key in difflib.get_close_matches("driver", table, 1, 0.75):
+            raise InputError(f"[{where}]: unknown key `{key}`; did you mean `driver`?")
+        raise InputError(f"[{where}] needs `driver`, one of {', '.join(DRIVERS)}")
+    if not isinstance(driver, str) or driver not in DRIVERS:
+        raise InputError(f"[{where}]: unknown driver {driver!r}{_suggest(str(driver), DRIVERS)}")
+    return _convert(where, table, DRIVERS[driver])
+
+
+def _convert(where: str, table: object, kind: type[Settings]) -> Settings:
+    if not isinstance(table, dict):
+        raise InputError(f"`{where}` must be a table, as in [{where}]")
+    known = [*kind.__struct_encode_fields__, *filter(None, [kind.__struct_config__.tag_field])]
+    for key in table:
+        if key not in known:
+            raise InputError(f"[{where}]: unknown key `{key}`{_hint(key, known)}")
+    try:
+        return msgspec.convert(table, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"[{where}]: {_explain(str(error), table, kind)}") from None
+
+
+def _explain(error: str, table: Mapping[str, Any], kind: type[Struct]) -> str:
+    """Turn msgspec's "Expected `int`, got `str` - at `$.window`" into the file's own terms."""
+    problem, _, place = error.partition(" - at `$.")
+    key = re.split(r"[\[.`]", place)[0]
+    if key not in table:
+        return problem.replace("Object missing required field", "needs")
+    if problem.startswith("Invalid enum value"):
+        schema = msgspec.json.schema(next(f.type for f in msgspec.structs.fields(kind) if f.encode_name == key))
+        if choices := schema.get("enum"):
+            return f"{key} cannot be {table[key]!r}{_suggest(str(table[key]), map(str, choices))}"
+    return f"{key} = {table[key]!r}: {problem[0].lower()}{problem[1:]}".replace(" | null", "")
+
+
+def _closest(word: str, known: list[str]) -> str | None:
+    word = word.lower().replace("-", "_")
+    without_unit = [name for name in known if name.rpartition("_")[0] == word]
+    return next(iter(without_unit or difflib.get_close_matches(word, known, 1)), None)
+
+
+def _suggest(word: str, choices: Iterable[str]) -> str:
+    known = list(choices)
+    closest = _closest(word, known)
+    return f"; did you mean `{closest}`?" if closest else f"; the choices are {', '.join(known)}"
+
+
+def _hint(key: str, known: list[str]) -> str:
+    homes = [f"[{name}]" for name, kind in TABLES.items() if key in kind.__struct_fields__]
+    if key == "version":
+        return "; it belongs above the first table"
+    return f"; it belongs in {' or '.join(homes)}" if homes else _suggest(key, known)
+
+
+def _check_together(config: Config) -> None:
+    bus, navigator = config.bus, config.navigator
+    if navigator.enabled:
+        bus.check_access("[navigator]: output", navigator.output)
+        if navigator.output in (bus.input, bus.output, bus.history):
+            raise InputError("[navigator]: output must differ from the endpoints in [bus]")
+    users: dict[str, str] = {}
+    for name, device in config.devices.items():
+        if device.port and users.setdefault(device.port, name) != name:
+            raise InputError(f"[devices.{users[device.port]}] and [devices.{name}] have the same port")
+
+
+def _anchor_paths(config: Config, folder: Path) -> Config:
+    """A relative path starts at the configuration, since each daemon has its own working directory."""
+
+    def anchor(settings: Settings, key: str) -> Settings:
+        value = getattr(settings, key)
+        if "\0" in value:
+            raise InputError(f"{key} holds a null character")
+        return replace(settings, **{key: str(folder / os.path.expanduser(value))}) if value else settings
+
+    return replace(
+        config,
+        bus=anchor(config.bus, "key_file"),
+        record=anchor(config.record, "directory"),
+        checkpoint=anchor(config.checkpoint, "directory"),
+    )

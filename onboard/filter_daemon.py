@@ -1,0 +1,277 @@
+"""`gkcm filter`: the process that owns the bus, the record and the checkpoint around one `Session`."""
+
+import argparse
+import contextlib
+import hashlib
+import logging
+import os
+import threading
+import time
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Literal
+
+import zmq
+
+from gkcm.onboard.bus import BusSettings, Listeners, host_of
+from gkcm.onboard.checkpoint import Batch, Checkpoint
+from gkcm.onboard.config import Config, load_config
+from gkcm.onboard.kernels import load_kernels
+from gkcm.onboard.messages import HEALTH_PERIOD_S, BeaconHealth, Health, encode
+from gkcm.onboard.notify import Service
+from gkcm.onboard.pipeline import Advance, Finish, filter_settings
+from gkcm.onboard.record import Recorder
+from gkcm.onboard.session import RECORDED_TOPICS, Session, admit
+
+_BATCH_SIZE = 32  # inputs between two looks at the clock, the history and the watchdog
+_IDLE_S = 1.0  # without input for this long, the time limits are applied by the host's clock
+_DRAIN_S = 3.0  # at a stop, for inputs that have already arrived
+_LINGER_MS = 1000  # at a stop, for subscribers to take the last verdicts
+_SNDMORE, _NOBLOCK = int(zmq.SNDMORE), int(zmq.NOBLOCK)  # pyzmq's flag enums cost microseconds a use
+
+_log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, metavar="FILE", help="without it, every key has its default")
+
+
+def run(args: argparse.Namespace) -> int:
+    config = load_config(args.config)
+    with Service("filter") as service, Listeners(config.bus) as listeners:
+        sockets = _Sockets(listeners, config.bus)
+        with sockets.announcing_start():
+            load_kernels()
+            daemon = _Daemon(config, args.config, sockets)
+        service.ready()
+        _log.info("ready: inputs at %s, outputs at %s", config.bus.input, config.bus.output)
+        poller = zmq.Poller()
+        for source in (sockets.input, sockets.history, service.fileno()):
+            poller.register(source, zmq.POLLIN)
+        while not service.stopping:
+            daemon.turn()
+            service.progress()
+            poller.poll(daemon.seconds_to_wait() * 1000)
+        daemon.stop()
+    return 0
+
+
+class _Sockets:
+    def __init__(self, listeners: Listeners, bus: BusSettings) -> None:
+        self.bound_at = time.monotonic()
+        self.input = listeners.bind(zmq.PULL, "bus.input", bus.input)
+        queue: dict[int, int] = {zmq.SNDHWM: bus.subscriber_queue, zmq.LINGER: _LINGER_MS}
+        self._output = listeners.bind(zmq.PUB, "bus.output", bus.output, queue)
+        limits: dict[int, int] = {zmq.SNDHWM: 8, zmq.RCVHWM: 8, zmq.MAXMSGSIZE: 1 << 16}
+        self.history = listeners.bind(zmq.REP, "bus.history", _history_endpoint(bus), limits)
+        self.history_endpoint = self.history.get_string(zmq.LAST_ENDPOINT)
+        self._hang_ups = self.input.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+
+    def receive(self) -> Batch:
+        batch: Batch = []
+        with contextlib.suppress(zmq.Again):
+            while len(batch) < _BATCH_SIZE:
+                batch.append(admit(self.input.recv_multipart(_NOBLOCK)))
+        return batch
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        self._output.send(topic.encode(), _SNDMORE)
+        self._output.send(payload)
+
+    def take_hang_ups(self) -> int:
+        """How many senders have left, or were cut off for an enormous frame, since the last call."""
+        count = 0
+        while self._hang_ups.poll(0):
+            self._hang_ups.recv_multipart()
+            count += 1
+        return count
+
+    @contextlib.contextmanager
+    def announcing_start(self) -> Iterator[None]:
+        """Lend the output to a thread that publishes `health`, while this one is busy for seconds."""
+        done = threading.Event()
+
+        def announce() -> None:
+            while not done.wait(HEALTH_PERIOD_S):
+                now = time.monotonic()
+                self.publish("health", encode(Health(t=now, state="starting", uptime_s=now - self.bound_at)))
+
+        thread = threading.Thread(target=announce)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+
+def _history_endpoint(bus: BusSettings) -> str:
+    """By default one that no other instance can have: any free port, or a path beside the output's."""
+    if bus.history != "auto":
+        return bus.history
+    if host := host_of(bus.output):
+        return f"tcp://{host}:*"
+    beside = f"{bus.output}.history"
+    return beside if len(beside.encode()) < 110 else "ipc://*"
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+class _Daemon:
+    def __init__(self, config: Config, config_path: Path | None, sockets: _Sockets) -> None:
+        self._config = config
+        self._sockets = sockets
+        software = version("gkcm-onboard")
+        self._recorder = Recorder(
+            config.record, "filter", RECORDED_TOPICS, lambda: [("start", self._session.start(software))]
+        )
+        # No two running filters share endpoints, and a run from another file is another run.
+        instance = _digest(config_path and os.path.realpath(config_path), config.bus.input, config.bus.output)
+        fingerprint = _digest(software, filter_settings(config))
+        self._checkpoint = Checkpoint(config.checkpoint, f"filter-{instance}", fingerprint)
+        self._health_at = 0.0
+        self._is_on_probation = self._resume()  # until an input shows that it is the same run
+        if not self._is_on_probation:
+            self._begin_session()
+
+    def turn(self) -> int:
+        """Do what is due, without waiting. Returns the number of inputs taken."""
+        batch = self._sockets.receive()
+        now = time.monotonic()
+        if self._is_on_probation:
+            self._check_clock(batch)
+        if batch:
+            self._process(batch, now)
+        if now >= self._health_at:
+            self._health_at = max(self._health_at + HEALTH_PERIOD_S, now + HEALTH_PERIOD_S / 2)
+            self._process(self._idle_batch(now), now)
+            self._publish_health("running")
+        if self._sockets.history.poll(0):
+            with contextlib.suppress(zmq.Again):  # the request had no envelope
+                request = self._sockets.history.recv_multipart(_NOBLOCK)
+                self._sockets.history.send_multipart(self._session.history.answer(request))
+        self._recorder.maintain(now)
+        return len(batch)
+
+    def seconds_to_wait(self) -> float:
+        return max(self._health_at - time.monotonic(), 0.0) + 0.001
+
+    def stop(self) -> None:
+        """Answer what has arrived, settle what is deferred, and leave nothing for the next start to resume."""
+        deadline = time.monotonic() + _DRAIN_S
+        while self._sockets.input.poll(20):
+            if time.monotonic() > deadline:
+                _log.warning("stopping while inputs still arrive: they get no verdict")
+                break
+            self.turn()
+        self._end_session("stopped")
+        _log.info("stopped")
+
+    def _resume(self) -> bool:
+        # Judged from when this process came up: the time spent compiling is not held against the checkpoint.
+        saved = self._checkpoint.load(self._sockets.bound_at)
+        if saved is None:
+            return False
+        try:
+            self._session = Session(self._config, self._recorder.write, saved.snapshot)
+            self._recorder.maintain(time.monotonic())
+            for at, batch in saved.journal:
+                for topic, payload in batch:
+                    self._session.process(topic, payload, at)  # subscribers that missed these fetch them
+        except Exception as error:  # whatever it is, a fresh start is better than none
+            self._checkpoint.set_aside(f"it cannot be restored ({error})")
+            return False
+        self._session.ledger.count("resumes")
+        self._checkpoint.maintain(self._snapshot, time.monotonic())
+        _log.info("resumed session %s from %s", self._session.name, self._checkpoint.path)
+        return True
+
+    def _begin_session(self) -> None:
+        self._session = Session(self._config, self._recorder.write)
+        self._is_on_probation = False
+        self._recorder.close()
+        self._recorder.maintain(time.monotonic())
+        self._checkpoint.maintain(self._snapshot, time.monotonic())
+        _log.info("began session %s", self._session.name)
+
+    def _end_session(self, state: Literal["running", "stopped"]) -> None:
+        self._process([("finish", encode(Finish()))], time.monotonic())
+        self._publish_health(state)
+        self._checkpoint.discard()
+        self._recorder.close()
+
+    def _check_clock(self, batch: Batch) -> None:
+        for topic, payload in batch:
+            continues = self._session.continues(topic, payload)
+            if continues is False:
+                _log.warning("the inputs are not on the clock of the resumed session: starting afresh")
+                self._end_session("running")
+                self._begin_session()
+            if continues is not None:
+                self._is_on_probation = False
+                return
+
+    def _idle_batch(self, now: float) -> Batch:
+        """The inputs' clock is their own, but runs at least as fast as ours."""
+        ledger = self._session.ledger
+        if ledger.last_t is None or now - ledger.last_at < _IDLE_S:
+            return []
+        return [("advance", encode(Advance(ledger.last_t + (now - ledger.last_at))))]
+
+    def _process(self, batch: Batch, now: float) -> None:
+        self._checkpoint.append(batch, now)
+        started = time.thread_time()
+        for index, (topic, payload) in enumerate(batch):
+            try:
+                outputs = self._session.process(topic, payload, now)
+            except Exception:
+                self._recover(topic, payload)
+                self._process(batch[index + 1 :], now)
+                return
+            for output in outputs:
+                self._sockets.publish(*output)
+        self._checkpoint.maintain(self._snapshot, now, time.thread_time() - started)
+
+    def _recover(self, topic: str, payload: bytes) -> None:
+        """A bug has left the filter's state in doubt. A false range is worse than a fresh start."""
+        _log.exception("the filter failed on `%s` %r: starting afresh", topic, payload[:200])
+        failures = self._session.ledger.counts.get("filter_failures", 0) + 1
+        self._checkpoint.discard()
+        self._begin_session()
+        self._session.ledger.count("filter_failures", failures)
+
+    def _snapshot(self) -> bytes:
+        self._recorder.flush()  # what leaves the journal must be in the record, or a kill would leave a hole
+        return self._session.snapshot()
+
+    def _publish_health(self, state: Literal["running", "stopped"]) -> None:
+        now = time.monotonic()
+        session, status = self._session, self._session.pipeline.status()
+        if hang_ups := self._sockets.take_hang_ups():
+            session.ledger.count("sender_disconnects", hang_ups)
+        storage = {
+            "record_lost": self._recorder.lost,
+            "record_files_deleted": self._recorder.files_deleted,
+            "checkpoint_faults": self._checkpoint.faults,
+            "checkpoints_set_aside": self._checkpoint.set_asides,
+        }
+        faults = {"record": self._recorder.fault, "checkpoint": self._checkpoint.fault}
+        health = Health(
+            t=now,
+            state=state,
+            session=session.name,
+            uptime_s=round(now - self._sockets.bound_at, 3),
+            history=self._sockets.history_endpoint,
+            next_seq=session.history.next_seq,
+            inputs=session.ledger.inputs(now),
+            devices=session.ledger.devices(list(self._config.devices), now),
+            beacons={name: BeaconHealth.of(beacon) for name, beacon in status.beacons.items()},
+            counts=status.counts | session.ledger.counts | {cause: n for cause, n in storage.items() if n},
+            faults={what: fault for what, fault in faults.items() if fault},
+        )
+        payload = encode(health)
+        self._sockets.publish("health", payload)
+        self._recorder.write("health", payload)

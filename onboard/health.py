@@ -1,0 +1,98 @@
+"""The filter daemon's bookkeeping of what reaches it, from which `health` is made. `now` is monotonic."""
+
+import math
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from gkcm.onboard.messages import Condition, DeviceReport, InputHealth, Stamp
+
+MAX_DEVICES = 32
+MAX_SENDERS = 64
+
+_DOWN_AFTER_S = 3.5  # three reports missed
+# A topic is silent after this long without a message, and late when its `t` trails another's by as much.
+_PATIENCE_S = {"odometry": 5.0, "velocity": 5.0, "heading": 5.0, "depth": 5.0, "range": 60.0}
+
+
+class _Arrivals(Struct):
+    received: int = 0
+    invalid: int = 0
+    at: float | None = None  # when the last one arrived
+    t: float | None = None  # the last finite time of measurement
+    lag_s: float = 0.0
+    fault: str = ""  # of the last one
+
+
+class Ledger(Struct):
+    """A Struct, so that a checkpoint carries it as it is."""
+
+    counts: dict[str, int] = {}
+    first_t: float | None = None  # on the inputs' clock
+    last_t: float | None = None
+    last_at: float = 0.0  # when `last_t` arrived
+    arrivals: dict[str, _Arrivals] = {}
+    reports: dict[str, tuple[float, DeviceReport]] = {}
+    next_stamps: dict[str, int] = {}  # the sender heard longest ago comes first
+
+    def count(self, cause: str, number: int = 1) -> None:
+        self.counts[cause] = self.counts.get(cause, 0) + number
+
+    def note_arrival(self, topic: str, now: float, t: float = math.nan, fault: str = "") -> None:
+        if topic not in _PATIENCE_S:
+            return
+        arrivals = self.arrivals.get(topic) or self.arrivals.setdefault(topic, _Arrivals())
+        arrivals.received += 1
+        arrivals.invalid += bool(fault)
+        arrivals.at, arrivals.fault = now, fault
+        if math.isfinite(t):
+            arrivals.t = self.last_t = t
+            arrivals.lag_s = max(other.t for other in self.arrivals.values() if other.t is not None) - t
+            self.last_at = now
+            if self.first_t is None:
+                self.first_t = t
+
+    def note_report(self, report: DeviceReport, now: float) -> None:
+        if report.device not in self.reports and len(self.reports) >= MAX_DEVICES:
+            del self.reports[min(self.reports, key=lambda name: self.reports[name][0])]
+            self.count("devices_forgotten")
+        self.reports[report.device] = now, report
+
+    def note_stamp(self, stamp: Stamp) -> None:
+        expected = self.next_stamps.pop(stamp.sender, stamp.sender_seq)
+        self.next_stamps[stamp.sender] = stamp.sender_seq + 1
+        if stamp.sender_seq > expected:
+            self.count("lost_in_transit", min(stamp.sender_seq - expected, 1 << 32))
+        if len(self.next_stamps) > MAX_SENDERS:
+            del self.next_stamps[next(iter(self.next_stamps))]
+
+    def inputs(self, now: float) -> dict[str, InputHealth]:
+        every = {"odometry": _Arrivals(), "range": _Arrivals()} | self.arrivals
+        return {topic: _judge(arrivals, _PATIENCE_S[topic], now) for topic, arrivals in every.items()}
+
+    def devices(self, configured: list[str], now: float) -> dict[str, DeviceReport]:
+        devices = {
+            name: DeviceReport(device=name, state=Condition.DOWN, detail="its daemon has not reported")
+            for name in configured
+        }
+        for name, (at, report) in self.reports.items():
+            if now - at > _DOWN_AFTER_S:
+                detail = f"its daemon last reported {now - at:.0f} s ago"
+                report = replace(report, state=Condition.DOWN, detail=detail, age_s=None)
+            devices[name] = report
+        return devices
+
+
+def _judge(arrivals: _Arrivals, patience_s: float, now: float) -> InputHealth:
+    age_s = None if arrivals.at is None else round(now - arrivals.at, 3)
+    if age_s is None:
+        state, detail = Condition.SILENT, "none has arrived"
+    elif age_s > patience_s:
+        state, detail = Condition.SILENT, f"none for {age_s:.0f} s"
+    elif arrivals.fault:
+        state, detail = Condition.INVALID, arrivals.fault
+    elif arrivals.lag_s > patience_s:
+        state, detail = Condition.LATE, f"its t is {arrivals.lag_s:.4g} s behind the other inputs'"
+    else:
+        state, detail = Condition.OK, ""
+    return InputHealth(state, detail, age_s, arrivals.received, arrivals.invalid)

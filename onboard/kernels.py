@@ -1,0 +1,51 @@
+"""Gets the filter's kernels ready without the memory that compiling takes.
+
+LLVM never gives back what it used, so on a cold cache a child process compiles, and the daemon loads the result.
+"""
+
+import logging
+import subprocess
+import sys
+from collections.abc import Callable
+from typing import Any
+
+_log = logging.getLogger(__name__)
+
+_CHILD = "from gkcm.core.stream import compile_kernels; compile_kernels()"
+
+
+class _NotCached(BaseException):
+    """Not an Exception, so that nothing between numba and us takes it for a fault of its own."""
+
+
+def load_kernels() -> None:
+    from gkcm.core.stream import compile_kernels
+
+    if not _load_cached(compile_kernels):
+        _log.info("compiling the kernels, which is done once and can take minutes")
+        # -P keeps the working directory, which may be anything, off the module path.
+        child = subprocess.run([sys.executable, "-P", "-c", _CHILD], stdin=subprocess.DEVNULL)
+        if child.returncode:
+            _log.warning("the compiling process ended with status %d: compiling here", child.returncode)
+        compile_kernels()
+
+
+def _load_cached(load: Callable[[], None]) -> bool:
+    """Call `load`, but give up when it would compile a kernel that a child could have cached."""
+    from numba.core import caching, event
+
+    class Refusal(event.Listener):
+        def on_start(self, compilation: Any) -> None:
+            cache = compilation.data["dispatcher"]._cache
+            if not isinstance(cache, caching.NullCache) and cache._enabled:
+                raise _NotCached
+
+        def on_end(self, compilation: Any) -> None:
+            pass
+
+    try:
+        with event.install_listener("numba:compile", Refusal()):
+            load()
+    except _NotCached:
+        return False
+    return True

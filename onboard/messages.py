@@ -1,0 +1,195 @@
+"""Everything that crosses the bus: two ZeroMQ frames, a topic and one JSON object.
+
+JSON has no NaN or infinity, yet senders write them, as `NaN`, `Infinity`, `1e999` or `null`. Such a range
+must get its verdict, so a message that the strict decoder refuses gets a second, slower reading. We write
+`null`. This module loads neither numpy nor ZeroMQ.
+"""
+
+import json
+import math
+from enum import StrEnum
+from typing import Any, Generic, Literal, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from gkcm.core.errors import InputError
+from gkcm.core.measurements import BeaconStatus, Odometry, Range, Verdict
+from gkcm.drivers.events import Depth, Heading, Velocity
+
+MAX_MESSAGE_BYTES = 16_384  # of an input. Ours are under 1 kB; the rest is room for a sender's own fields.
+MAX_NAME_LENGTH = 64  # of a beacon or a device
+HEALTH_PERIOD_S = 1.0
+
+Message = TypeVar("Message", bound=Struct)
+
+
+class Condition(StrEnum):
+    """How a device or an input topic is doing."""
+
+    OK = "ok"
+    SILENT = "silent"  # nothing arrives
+    LATE = "late"  # something arrives, but measurements are overdue or old
+    INVALID = "invalid"  # what arrives cannot be read, or is marked as bad
+    DOWN = "down"  # the device's daemon does not report; only the filter says this
+
+
+class DeviceReport(Struct, frozen=True, kw_only=True):
+    """A device daemon's account of itself, once a second."""
+
+    device: str
+    driver: str = ""
+    state: Condition
+    detail: str = ""  # for an operator: why the state is not ok
+    age_s: float | None = None  # since the last good measurement
+    counts: dict[str, int] = {}  # measurements, faults and losses since this daemon started, by kind
+
+
+class Stamp(Struct, frozen=True):
+    """Optional fields of any input, from which the filter counts the messages that never reached it."""
+
+    sender: str = ""  # different for each run of each sender
+    sender_seq: int = 0  # one more in each message
+
+
+class InputHealth(Struct, frozen=True):
+    state: Condition
+    detail: str
+    age_s: float | None  # since the last one arrived
+    received: int
+    invalid: int
+
+
+class BeaconHealth(BeaconStatus, frozen=True):
+    accept_rate: float | None = None  # of the ranges decided so far
+
+    @classmethod
+    def of(cls, status: BeaconStatus) -> "BeaconHealth":
+        decided = status.accepted + status.rejected
+        rate = round(status.accepted / decided, 4) if decided else None
+        return cls(**msgspec.structs.asdict(status), accept_rate=rate)
+
+
+class Health(Struct, frozen=True, kw_only=True):
+    t: float  # the host's monotonic clock
+    state: Literal["starting", "running", "stopped"]
+    session: str = ""  # empty while starting
+    uptime_s: float = 0.0
+    history: str = ""  # the endpoint that serves missed messages
+    next_seq: dict[str, int] = {}  # by numbered topic
+    inputs: dict[str, InputHealth] = {}
+    devices: dict[str, DeviceReport] = {}
+    beacons: dict[str, BeaconHealth] = {}
+    counts: dict[str, int] = {}  # drops, losses and other events, by cause
+    faults: dict[str, str] = {}  # why there is no `record` or no `checkpoint` just now
+
+
+class PublishedVerdict(Verdict, frozen=True, omit_defaults=True):
+    session: str = ""  # `seq` and `id` are unique within one session
+
+
+class Inlier(Struct, frozen=True, omit_defaults=True):
+    """An accepted range with the dead-reckoned pose at `t`, ready to fuse."""
+
+    seq: int
+    id: int
+    t: float
+    beacon: str
+    range_m: float
+    sigma_m: float
+    x: float
+    y: float
+    yaw: float
+    session: str
+    depth: float | None = None
+    source_x: float | None = None  # as a moving source reported them
+    source_y: float | None = None
+    source_depth: float | None = None
+    source_sigma_m: float | None = None
+
+
+class Fetch(Struct, frozen=True):
+    """A request to the history for one topic's messages from `seq` on."""
+
+    session: str
+    seq: int
+
+
+class Fetched(Struct, frozen=True):
+    """The head of the history's reply. One frame follows for each message, numbered from `seq`."""
+
+    session: str
+    seq: int
+    next_seq: int
+
+
+class Topic(Generic[Message]):
+    def __init__(self, name: str, type: type[Message]) -> None:
+        self.name = name
+        self.frame = name.encode()
+        self.type = type
+        self.decode_strict = msgspec.json.Decoder(type).decode
+        self._floats = [field.name for field in msgspec.structs.fields(type) if field.type is float]
+
+    def decode(self, payload: bytes) -> Message:
+        """Read a payload, or raise InputError with the cause."""
+        try:
+            return self.decode_strict(payload)
+        except (ValueError, RecursionError):
+            return self.decode_lenient(payload)
+
+    def decode_lenient(self, payload: bytes) -> Message:
+        try:
+            fields = json.loads(payload.rstrip(b"\0"))  # C senders are apt to include the terminator
+            if isinstance(fields, dict):
+                fields |= {name: math.nan for name in self._floats if fields.get(name, 0) is None}
+            message = msgspec.convert(fields, self.type)
+            encode(message)  # `json` lets through half a surrogate pair, which could never be sent on
+            return message
+        except (ValueError, RecursionError, OverflowError) as error:
+            raise InputError(f"malformed `{self.name}` message: {error}") from None
+
+
+def _table(**types: type[Struct]) -> dict[str, Topic[Any]]:
+    return {name: Topic(name, type) for name, type in types.items()}
+
+
+INPUTS = _table(
+    odometry=Odometry,  # 1 to 20 Hz
+    range=Range,  # up to a few a second
+    velocity=Velocity,  # these three are dead-reckoned into odometry; 1 to 20 Hz each
+    heading=Heading,
+    depth=Depth,
+    device=DeviceReport,  # 1 Hz from each device daemon
+)
+OUTPUTS = _table(
+    verdict=PublishedVerdict,  # one to three for each range
+    inlier=Inlier,  # one for each accepted range
+    odometry=Odometry,  # each pose that the filter was given, before any verdict that rests on it
+    health=Health,  # 1 Hz
+)
+NUMBERED = ("verdict", "inlier")  # each has its own gapless `seq`, and a history
+
+Input = Odometry | Range | Velocity | Heading | Depth | DeviceReport
+
+_INPUT_OF_TYPE = {topic.type: topic for topic in INPUTS.values()}
+
+encode = msgspec.json.Encoder().encode
+
+
+def input_frames(message: Input, stamp: Stamp | None = None) -> tuple[bytes, bytes]:
+    """The two frames that carry a message to the filter."""
+    payload = encode(message)
+    if stamp is not None:
+        payload = payload[:-1] + b"," + encode(stamp)[1:]
+    return _INPUT_OF_TYPE[type(message)].frame, payload
+
+
+def json_schema(type: type[Struct]) -> dict[str, Any]:
+    """A self-contained JSON schema of what we write for a type, with the object itself at the top."""
+    (top,), parts = msgspec.json.schema_components([type], ref_template="#/$defs/{name}")
+    schema: dict[str, Any] = parts.pop(top["$ref"].rpartition("/")[2])
+    if issubclass(type, Verdict):  # the only message that repeats numbers which are not finite
+        for name in ("t", "range_m", "decided_at"):
+            schema["properties"][name] = {"type": ["number", "null"]}
+    return schema | ({"$defs": parts} if parts else {})

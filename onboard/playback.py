@@ -1,0 +1,114 @@
+"""Replay of the filter daemon's record: the vehicle's verdicts again, or those of other settings."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+
+from gkcm.core.errors import InputError
+from gkcm.onboard.config import Config
+from gkcm.onboard.messages import encode
+from gkcm.onboard.pipeline import Finish, Pipeline, Step, filter_settings
+from gkcm.onboard.record import RecordReader, record_files
+from gkcm.onboard.session import EVENTS, Start, Verbatim
+
+_WRAP = 1 << 32  # of MCAP's `sequence`
+
+
+class Playback:
+    """Iterates over a record file, or a folder of them, yielding one `Step` for each recorded event.
+
+    Under the recorded settings, which is the default, each file carries on from the state that the vehicle
+    had, and the steps hold exactly the vehicle's verdicts: what it had not yet decided stays deferred. Under
+    another `config`, each session starts afresh and is settled at its end. `seq` and `id` restart with each
+    session; `session` names the one being played.
+    """
+
+    def __init__(self, path: Path, config: Config | None = None) -> None:
+        self.notes: list[str] = []  # for the user; complete once iteration has ended
+        self.repeated = 0  # recorded verdicts that came out the same
+        self.differing = 0
+        self.session = ""
+        self._wanted = config
+        self._sessions: dict[str, list[tuple[Path, Start]]] = {}
+        for file in record_files(path, "filter") if path.is_dir() else [path]:
+            if start := _read_start(file):
+                self._sessions.setdefault(start.session, []).append((file, msgspec.structs.replace(start, state=b"")))
+            else:
+                self.notes.append(f"{file} was cut off before its first message")
+        if not self._sessions:
+            raise InputError(self.notes[0] if self.notes else f"{path} holds no filter-NNNNNN.mcap record")
+        self.config = config or _recorded_config(*next(iter(self._sessions.values()))[0])
+        if len(self._sessions) > 1:
+            self.notes.append(f"{len(self._sessions)} sessions of the filter; seq and id restart with each")
+
+    def __iter__(self) -> Iterator[Step]:
+        for self.session, files in self._sessions.items():
+            yield from self._play([file for file, _ in files], _recorded_config(*files[0]))
+        if self.differing:
+            self.notes.append(f"{self.differing} verdicts differ from the vehicle's: is the software the same?")
+
+    def _play(self, files: list[Path], recorded: Config) -> Iterator[Step]:
+        is_exact = self._wanted is None or filter_settings(self._wanted) == recorded
+        pipeline = Pipeline(self._wanted or recorded, self.session)
+        next_event = 0
+        unconfirmed: dict[int, bytes] = {}  # verdicts by seq, until the record's own comes by
+        is_finished = False
+        for file in files:
+            reader = RecordReader(file)
+            for topic, payload, sequence, _ in reader:
+                if topic == "start":
+                    start = msgspec.json.decode(payload, type=Start)
+                    # After a kill, a file repeats the end of the one before. After a disk fault there is a hole.
+                    if start.next_event > next_event:
+                        if file != files[0]:
+                            self.notes.append(f"{start.next_event - next_event} inputs are missing before {file}")
+                        is_exact = is_exact and self._restore(pipeline, start, file)
+                        next_event, pipeline.next_id = start.next_event, start.next_id
+                elif topic == "verdict" and (mine := unconfirmed.pop(sequence, None)):
+                    self.repeated += mine == payload
+                    self.differing += mine != payload
+                elif (topic in EVENTS or topic == "verbatim") and sequence == next_event % _WRAP:
+                    if topic == "verbatim":
+                        topic, payload = msgspec.structs.astuple(msgspec.json.decode(payload, type=Verbatim))
+                    next_event += 1
+                    is_finished = topic == "finish"
+                    step = pipeline.add(EVENTS[topic].decode(payload))
+                    if is_exact:
+                        unconfirmed |= {verdict.seq % _WRAP: encode(verdict) for verdict in step.verdicts}
+                    yield step
+            if reader.cut:
+                self.notes.append(f"{file} was cut off; it is read up to the cut")
+        if not is_finished and not is_exact:
+            yield pipeline.add(Finish())
+        elif not is_finished:
+            self.notes.append("the record ends before the filter stopped, so ranges may be left deferred")
+
+    def _restore(self, pipeline: Pipeline, start: Start, file: Path) -> bool:
+        try:
+            pipeline.restore(start.state)
+        except InputError as error:
+            self.notes.append(f"{file}: starting afresh, as gkcm {start.software}'s state is unusable ({error})")
+            return False
+        return True
+
+
+def _read_start(path: Path) -> Start | None:
+    reader = RecordReader(path)
+    for entry in reader:
+        if reader.daemon != "filter" or entry.topic != "start":
+            raise InputError(f"{path} holds the serial bytes of `{reader.daemon}`; replay takes filter-*.mcap")
+        try:
+            return msgspec.json.decode(entry.payload, type=Start)
+        except msgspec.DecodeError as error:
+            raise InputError(f"{path}: its `start` message is malformed: {error}") from None
+    return None
+
+
+def _recorded_config(path: Path, start: Start) -> Config:
+    """The tables that verdicts depend on. The rest may name drivers that this installation lacks."""
+    tables = {name: start.config.get(name, {}) for name in ("acoustics", "filter", "beacons", "dead_reckoning")}
+    try:
+        return Config(**{name: msgspec.convert(table, Config.__annotations__[name]) for name, table in tables.items()})
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path}: this gkcm does not know the settings of gkcm {start.software}: {error}") from None
