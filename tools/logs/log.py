@@ -5,9 +5,14 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
+from gkcm.core.errors import InputError
 from gkcm.core.measurements import Odometry, Range
+from gkcm.tools.logs.text import printable, quoted
+
+UNNAMED = "unnamed"  # the beacon of a range that names none
 
 
 class Input(NamedTuple):
@@ -30,6 +35,7 @@ class Log:
     inputs: list[Input]
     truth: Truth | None = None
     notes: list[str] = field(default_factory=list)  # what was assumed, and what went unused
+    paths: list[Path] = field(default_factory=list)  # every file that was read
 
     @cached_property
     def odometry(self) -> list[Odometry]:
@@ -59,6 +65,15 @@ def in_time_order(odometry: Iterable[Odometry], ranges: Mapping[int, Range]) -> 
     return sorted(inputs, key=rank)
 
 
+def pick_robot(log_name: str, robots: list[str], wanted: str | None) -> str:
+    """The robot to filter, or "" in a log that names none."""
+    if wanted is None and len(robots) > 1:
+        raise InputError(f"{log_name} holds several robots ({listed(robots)}): pick one with --robot")
+    if wanted is not None and wanted not in robots:
+        raise InputError(f"{log_name} has no robot {quoted(wanted)}: it names {listed(robots) or 'none'}")
+    return wanted or "".join(robots)
+
+
 def counted(title: str, counts: Counter[str]) -> list[str]:
     """A note such as "unused: loop closures (3), priors (1)", or none if nothing was counted."""
     parts = [f"{what} ({count:,})" for what, count in counts.items() if count]
@@ -66,5 +81,5 @@ def counted(title: str, counts: Counter[str]) -> list[str]:
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
-    names = list(names)
+    names = [printable(name) for name in names]
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -1,7 +1,8 @@
-"""PyFG, the text format of MIT's PyFactorGraph, as a graph. Vertices hold the truth, edges the measurements."""
+"""PyFG, the text format of PyFactorGraph, as a graph. Vertices hold the truth, edges the measurements."""
 
 import re
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 from gkcm.tools.logs.text import Text, number, quoted
@@ -86,9 +87,9 @@ def split_pose_name(name: str) -> tuple[str, int]:
     return found[1], int(found[2])
 
 
-def is_pyfg(first_line: str) -> bool:
+def is_pyfg(text: Text) -> bool:
     """True for g2o as well, which shares the tags: the parser tells the two apart and says so."""
-    return first_line.split()[0] in _LAYOUTS
+    return any(content.split(None, 1)[0] in _LAYOUTS for _, content in islice(text.numbered(), 200))
 
 
 def parse_pyfg(text: Text) -> Graph:

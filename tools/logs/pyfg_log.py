@@ -13,9 +13,9 @@ import numpy as np
 
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Odometry, Range
-from gkcm.tools.logs.log import Log, Truth, counted, in_time_order, listed
+from gkcm.tools.logs.log import Log, Truth, counted, in_time_order, listed, pick_robot
 from gkcm.tools.logs.pyfg import Edge, Graph, Prior, Vertex, parse_pyfg, split_pose_name, square
-from gkcm.tools.logs.text import Text, quoted
+from gkcm.tools.logs.text import Text
 
 MOVING_SOURCE = "source"
 _MOST_FIXED_BEACONS = 16  # more surveyed landmarks than this, each heard once, are no beacon field
@@ -25,7 +25,9 @@ _TIE_BREAK_S = 1e-6
 def read_pyfg(text: Text, robot: str | None) -> Log:
     graph = parse_pyfg(text)
     robots = graph.robots()
-    robot = _pick(text, list(robots), robot)
+    if not robots:
+        raise InputError(f"{text.name} holds no poses")
+    robot = pick_robot(text.name, list(robots), robot)
     following = {a.name: b.name for poses in robots.values() for a, b in pairwise(poses)}
     steps: dict[str, Edge] = {}
     for edge in graph.pose_edges:
@@ -80,16 +82,6 @@ def read_pyfg(text: Text, robot: str | None) -> Log:
     )
     notes = list(dict.fromkeys(text.notes)) + counted("unused", unused)
     return Log(text.name, f"PyFG, {graph.dimension}D", in_time_order(odometry, ranges), truth, notes)
-
-
-def _pick(text: Text, robots: list[str], robot: str | None) -> str:
-    if not robots:
-        raise InputError(f"{text.name} holds no poses")
-    if robot is None and len(robots) > 1:
-        raise InputError(f"{text.name} holds several robots ({listed(robots)}): pick one with --robot")
-    if robot is not None and robot not in robots:
-        raise InputError(f"{text.name} has no robot {quoted(robot)}, only {listed(robots)}")
-    return robot or robots[0]
 
 
 def _seconds(text: Text, poses: list[Vertex]) -> list[float]:

@@ -1,11 +1,97 @@
-"""Finds a log's format from its content and hands it to that format's reader."""
+"""Finds a log's format from its content, hands it to that format's reader, and checks what comes back."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
-from gkcm.tools.logs.log import Log
+from msgspec.structs import replace
+
+from gkcm.core.errors import InputError
+from gkcm.core.measurements import Range
+from gkcm.tools.logs.log import Input, Log, listed
+from gkcm.tools.logs.moos import is_alog, read_alog
+from gkcm.tools.logs.options import ReadOptions
+from gkcm.tools.logs.plaza import is_plaza, read_plaza
+from gkcm.tools.logs.pyfg import is_pyfg
 from gkcm.tools.logs.pyfg_log import read_pyfg
-from gkcm.tools.logs.text import read_text
+from gkcm.tools.logs.table import Table, find_table
+from gkcm.tools.logs.table_log import read_tables
+from gkcm.tools.logs.text import Text, check_size, decode, quoted, read_bytes
+from gkcm.tools.logs.units import Choice, parse_choice
 
 
-def read_log(path: Path | str, *, robot: str | None = None) -> Log:
-    return read_pyfg(read_text(path), robot)
+def read_log(*paths: Path | str, options: ReadOptions | None = None, robot: str | None = None) -> Log:
+    """Read one log, from one file or from several that belong together. Raises InputError."""
+    options = options or ReadOptions(robot=robot)
+    choices = [parse_choice(argument) for argument in options.columns]
+    files = [Path(path) for path in paths]
+    check_size(files)
+    if len({file.resolve() for file in files}) < len(files):
+        raise InputError("the same file is given twice")
+    texts = [decode(read_bytes(file), str(file), options.encoding) for file in files]
+    log = _read_texts(texts, choices, options)
+    log.paths += files
+    _check(log, options, parts=len(files))
+    if options.config.range_sigma_given and any(each.sigma_m for each in log.ranges.values()):
+        log = _without_sigmas(log)
+    return log
+
+
+def _read_texts(texts: list[Text], choices: Sequence[Choice], options: ReadOptions) -> Log:
+    for text in texts:
+        if not any(text.numbered()):
+            raise InputError(f"{text.name} is empty")
+    if not choices and is_plaza(texts):
+        return read_plaza(texts, options)
+    for text in texts:
+        pyfg = is_pyfg(text)
+        if (pyfg or is_alog(text)) and len(texts) > 1:
+            raise InputError(f"{text.name} is a whole log: give it alone")
+        if pyfg:
+            if choices:
+                raise InputError(f"{text.name} is a PyFG file, which has no columns to name")
+            return read_pyfg(text, options.robot)
+        if is_alog(text):
+            return read_alog(text, choices, options)
+    return read_tables([_table(text, choices) for text in texts], choices, options)
+
+
+def _table(text: Text, choices: Sequence[Choice]) -> Table:
+    if table := find_table(text, choices):
+        return table
+    line, content = next(text.numbered())
+    if any("\0" in each for each in text.lines[:100]):
+        raise InputError(f"{text.name} is neither text nor an MCAP record")
+    raise text.error(
+        line,
+        f"{quoted(content)} starts no known format: PyFG, a table with a header such as "
+        "t,x,y,yaw,depth,beacon,range, MOOS .alog, raw Plaza, timestamped serial text or an MCAP record. "
+        "Name a table's columns with --column ROLE=HEADER, or ROLE=NUMBER",
+    )
+
+
+def _check(log: Log, options: ReadOptions, parts: int) -> None:
+    for what, found in (("poses", log.odometry), ("ranges", log.ranges)):
+        if not found:
+            raise InputError("; ".join([f"{log.name} holds no {what}", *log.notes]))
+    times = [each.t for each in log.ranges.values()]
+    first, last = log.odometry[0].t, log.odometry[-1].t
+    if parts > 1 and (min(times) > last or max(times) < first):
+        raise InputError(
+            f"{log.name}: the poses run from {first:.3f} to {last:.3f} s and the ranges from "
+            f"{min(times):.3f} to {max(times):.3f} s, so they are not on one clock or in one unit"
+        )
+    if ties := sum(earlier.t == later.t for earlier, later in pairwise(log.odometry)):
+        log.notes.append(f"poses at the time of the one before, as if the clock were too coarse: {ties:,}")
+    if absent := options.config.beacons.keys() - {each.beacon for each in log.ranges.values()}:
+        log.notes.append(
+            f"beacons that the configuration names and the log does not: {listed(sorted(absent))}"
+        )
+
+
+def _without_sigmas(log: Log) -> Log:
+    inputs = [
+        Input(replace(each, sigma_m=None) if isinstance(each, Range) else each, id) for each, id in log.inputs
+    ]
+    notes = [*log.notes, "the configuration's range_sigma_m replaces the noise that the log declares"]
+    return Log(log.name, log.format, inputs, log.truth, notes, log.paths)

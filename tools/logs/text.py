@@ -3,7 +3,7 @@
 import codecs
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -76,15 +76,25 @@ def _decimals(value: str) -> int:
     return len(found[1]) if (found := re.search(r"[.,](\d*)\s*$", value)) else 0
 
 
+def check_size(paths: Sequence[Path]) -> None:
+    """Refuse, before reading any of them, files that are over the limit together."""
+    if sum(path.stat().st_size for path in paths if path.is_file()) > MAX_BYTES:
+        raise _too_large(" with ".join(map(str, paths[:3])))
+
+
+def _too_large(name: str) -> InputError:
+    return InputError(f"{name} is over the size limit of {MAX_BYTES >> 20} MiB: split it")
+
+
 def read_bytes(path: Path) -> bytes:
     try:
+        check_size([path])
         with path.open("rb") as file:
-            # A pipe has no size, so the read is bounded as well.
-            data = b"" if (large := path.stat().st_size > MAX_BYTES) else file.read(MAX_BYTES + 1)
+            data = file.read(MAX_BYTES + 1)  # a pipe has no size to check beforehand
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if large or len(data) > MAX_BYTES:
-        raise InputError(f"{path} is over the size limit of {MAX_BYTES >> 20} MiB: split it")
+    if len(data) > MAX_BYTES:
+        raise _too_large(str(path))
     return data
 
 

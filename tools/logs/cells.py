@@ -1,0 +1,145 @@
+"""Numbers and times as spreadsheets write them. A cell that cannot be read raises ValueError with the cause.
+
+The first cells of a file settle its habits. A later cell that breaks them is refused: it never changes how
+an earlier one was read.
+"""
+
+import re
+from datetime import UTC, datetime
+
+from gkcm.tools.logs.text import number, quoted
+
+_MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "-", "--"})
+_SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}([ '\u00a0\u202f\u2019]\d{3})+([.,]\d+)?")
+_THOUSANDS = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
+}
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_OTHER = {".": ",", ",": "."}
+_ASK_DECIMAL = "say which is the decimal mark with --decimal point or --decimal comma"
+
+
+def is_missing(cell: str) -> bool:
+    return len(cell) < 5 and cell.lower() in _MISSING
+
+
+class Numbers:
+    """Reads one file's numbers, with one decimal mark."""
+
+    def __init__(self, decimal: str | None, *, commas_likely: bool) -> None:
+        self._stated = decimal is not None
+        self._decimal = decimal
+        self._commas_settled = commas_likely or self._stated
+        self._first_doubt: tuple[int, str] | None = None
+
+    def read(self, cell: str, what: str, line: int, *, finite: bool = True) -> float:
+        if self._decimal != "." or "," in cell or " " in cell or "'" in cell or not cell.isascii():
+            plain = self._plain(cell.replace("\N{MINUS SIGN}", "-"), what, line)
+            try:
+                return number(plain, what, finite=finite)
+            except ValueError:
+                pass  # to be refused below, as it was written
+        return number(cell, what, finite=finite)
+
+    def doubt(self) -> tuple[int, str] | None:
+        """A line and a cause, if every comma read so far may as well have marked thousands."""
+        return None if self._commas_settled else self._first_doubt
+
+    def _plain(self, cell: str, what: str, line: int) -> str:
+        if _SPACED_THOUSANDS.fullmatch(cell):
+            cell = re.sub(r"[^-+.,\d]", "", cell)
+        either = _EITHER.fullmatch(cell)
+        mark = self._decimal if either and self._stated else _decimal_mark(cell)
+        if mark is None or not re.fullmatch(r"[-+.,\deE]+", cell):
+            return cell
+        self._decimal = self._decimal or mark
+        if mark != self._decimal:
+            raise ValueError(
+                f"{what} is {quoted(cell)}, but the file's decimal mark is {self._decimal!r}: "
+                + (_ASK_DECIMAL if either else "use one mark throughout")
+            )
+        if mark == "," and not either:
+            self._commas_settled = True
+        elif mark == ",":
+            self._first_doubt = self._first_doubt or (line, f"{quoted(cell)} is ambiguous: {_ASK_DECIMAL}")
+        if _THOUSANDS[mark].fullmatch(cell):
+            cell = cell.replace(_OTHER[mark], "")
+        return cell.replace(mark, ".")
+
+
+def _decimal_mark(cell: str) -> str | None:
+    marks = [each for each in cell if each in ".,"]
+    if len(marks) > 1:
+        return next((mark for mark, form in _THOUSANDS.items() if form.fullmatch(cell)), None)
+    return marks[0] if marks else None
+
+
+_TIME_OF_DAY = re.compile(r"(\d\d?):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+_YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-/](?P<month>\d\d?)[-/](?P<day>\d\d?)[T _]+(?P<time>.+)")
+_DOTTED = re.compile(r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4}),? +(?P<time>.+)")
+_EPOCH_UNITS = ((1e17, 1e9, "nanoseconds"), (1e14, 1e6, "microseconds"), (1e11, 1e3, "milliseconds"))
+
+
+def parse_date(cell: str) -> datetime:
+    """ISO 8601, and the other spellings in which the day cannot be taken for the month."""
+    if found := _YEAR_FIRST.fullmatch(cell) or _DOTTED.fullmatch(cell):
+        time = re.sub(r"^(?=\d:)", "0", re.sub(r" ?(UTC|GMT)$", "Z", found["time"]))
+        cell = f"{found['year']}-{found['month']:0>2}-{found['day']:0>2}T{time}"
+    return datetime.fromisoformat(cell)
+
+
+def unix_seconds(moment: datetime) -> float:
+    """A date with no zone is taken as UTC, so that the result is the same on every computer."""
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+class Clock:
+    """Reads one column of times as seconds. `unit` is a number of seconds, a strptime format, or None."""
+
+    def __init__(self, numbers: Numbers, unit: float | str | None) -> None:
+        self._numbers = numbers
+        self._unit = unit
+        self._kind = ""
+        self._per_second = 1.0
+        self._last_s = 0.0
+        self.note = ""
+
+    def read(self, cell: str, line: int) -> float:
+        kind, t = self._parse(cell, line)
+        if self._kind and kind != self._kind:
+            raise ValueError(f"the time {quoted(cell)} is {kind}, but the first one is {self._kind}")
+        if self._kind == "a time of day" and abs(t - self._last_s) > 12 * 3600:
+            raise ValueError(f"the time {quoted(cell)} may be on another day: add a date column")
+        self._kind, self._last_s = kind, t
+        return t
+
+    def _parse(self, cell: str, line: int) -> tuple[str, float]:
+        if isinstance(self._unit, str):
+            return "a date", unix_seconds(datetime.strptime(cell, self._unit))
+        if not cell:
+            raise ValueError("the time is missing")
+        if ":" not in cell and "T" not in cell:
+            return "a number", self._seconds(self._numbers.read(cell, "the time", line))
+        if found := _TIME_OF_DAY.fullmatch(cell):
+            return "a time of day", int(found[1]) * 3600 + int(found[2]) * 60 + float(
+                found[3].replace(",", ".")
+            )
+        try:
+            moment = parse_date(cell)
+        except ValueError:
+            raise ValueError(
+                f"the time {quoted(cell)} is no ISO date, so its fields could be in any order: "
+                "give its format, as in --column 't=HEADER:%d/%m/%Y %H:%M:%S'"
+            ) from None
+        return f"a date {'with' if moment.tzinfo else 'without'} a time zone", unix_seconds(moment)
+
+    def _seconds(self, value: float) -> float:
+        if isinstance(self._unit, float):
+            return value * self._unit if self._unit >= 1 else value / round(1 / self._unit)
+        if not self._kind:  # as seconds, these would be thousands of years
+            for least, per_second, name in _EPOCH_UNITS:
+                if value >= least:
+                    self._per_second, self.note = per_second, f"times read as {name} since 1970"
+                    break
+        return value / self._per_second

@@ -1,0 +1,198 @@
+"""MOOS .alog files: each line is a time since LOGSTART, a variable, its source and a value."""
+
+import math
+import re
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+from gkcm.core.errors import InputError
+from gkcm.core.measurements import Odometry, Range
+from gkcm.tools.logs.log import UNNAMED, Log, counted, in_time_order, listed, pick_robot
+from gkcm.tools.logs.options import ReadOptions
+from gkcm.tools.logs.text import Text, number, quoted
+from gkcm.tools.logs.units import Choice, converter
+
+_NAV = (
+    Choice("x", "NAV_X", None),
+    Choice("y", "NAV_Y", None),
+    Choice("yaw", "NAV_HEADING", "compass"),
+    Choice("depth", "NAV_DEPTH", None),
+)
+_REPORT = re.compile(r"[BC]RS_RANGE_REPORT(?!_GT(?:_|$))(?:_(.+))?")  # the _GT forms are the truth
+_ENTRY = re.compile(r"-?\d+\.\d+\s+[A-Z][A-Z0-9_]*\s+[A-Za-z]\S*(\s.*)?")
+_BURST_S = 0.02  # the parts of one pose are posted one after another, within this time
+_REPORT_AGE_S = 600.0  # a report's own time further than this from its line's is on another clock
+
+
+class _Report(NamedTuple):
+    variable: str
+    robot: str
+    stamp: str
+    range: Range
+
+
+def is_alog(text: Text) -> bool:
+    top = [content for _, content in islice(text.numbered(), 12)]
+    if any(re.match(r"%%\s*(LOGSTART|LOG FILE:)", content) for content in top):
+        return True
+    return all(_ENTRY.fullmatch(content) for content in top[:5])
+
+
+def read_alog(text: Text, choices: Sequence[Choice], options: ReadOptions) -> Log:
+    reader = _Reader(text, choices, options)
+    for line, content in text.numbered():
+        try:
+            reader.read(line, content)
+        except ValueError as cause:
+            text.refuse(line, cause)
+    return reader.log()
+
+
+class _Reader:
+    def __init__(self, text: Text, choices: Sequence[Choice], options: ReadOptions) -> None:
+        self._text, self._options = text, options
+        roles = {choice.role for choice in choices}
+        if wrong := {
+            role for role in roles if role.partition(".")[0] not in ("x", "y", "yaw", "depth", "range")
+        }:
+            raise InputError(
+                f"--column {min(wrong)}: an .alog takes only x, y, yaw, depth, range and range.NAME"
+            )
+        self._simulated = not any(role.startswith("range") for role in roles)
+        self._chosen = {choice.header for choice in choices if choice.header}
+        self._nav_yaw = "yaw" not in roles
+        # MOOS-IvP's simulators give horizontal ranges, which a depth would only distort.
+        unwanted = roles | ({"depth"} if self._simulated else set())
+        every = [*(each for each in _NAV if each.role not in unwanted), *choices]
+        self._choices = {choice.header: choice for choice in every if choice.header}
+        self._convert = {
+            name: converter(each.role, each.unit, options) for name, each in self._choices.items()
+        }
+        self._no_yaw = Choice("yaw", None, None) in choices
+        self._start_s: float | None = None
+        self._marked = False
+        self._parts: list[tuple[float, str, float]] = []
+        self._reports: list[_Report] = []
+        self._recent: dict[str, deque[str]] = defaultdict(lambda: deque(maxlen=20))
+        self._unused: Counter[str] = Counter()
+        self._passed: Counter[str] = Counter()
+
+    def read(self, line: int, content: str) -> None:
+        if content.startswith("%"):
+            if found := re.match(r"%%\s*LOGSTART\s+(\S+)", content):
+                start_s = number(found[1], "LOGSTART")
+                if self._start_s not in (None, start_s):
+                    raise ValueError("a second log starts here, on its own clock: split the file")
+                self._start_s = start_s
+            self._marked |= "DATATYPE MARKING ON" in content
+            return
+        time, variable, _, value = (*content.split(None, 3), "", "", "")[:4]
+        if not re.fullmatch(r"-?\d+(\.\d*)?", time) or not variable:
+            if self._text.may_be_cut(line) or re.search(r"\bNAV_[XY]\s|_RANGE_REPORT", content):
+                raise ValueError(f"expected a time, a variable, a source and a value, not {quoted(content)}")
+            # MOOS does not escape the line ends in a text.
+            self._passed["lines with no time, taken as more of the text above"] += 1
+            return
+        t = float(time)
+        if self._marked and value[:2] in ("D:", "S:"):
+            value = value[2:]
+        report = _REPORT.fullmatch(variable) if self._simulated else None
+        choice = self._choices.get(variable)
+        if not (report or choice or (variable == "NAV_YAW" and self._nav_yaw)):
+            if self._text.may_be_cut(line):
+                self._text.check_last_value(line, "", ())
+            self._unused[variable] += 1
+            return
+        if self._text.may_be_cut(line):
+            above = self._recent[variable]
+            if above and value.count("=") < min(each.count("=") for each in above):
+                raise ValueError("the report has fewer fields than those above it")
+            self._text.check_last_value(line, value, above)
+        self._recent[variable].append(value)
+        if report or (choice and choice.role == "range"):
+            self._read_report(t, variable, value, (report[1] or "") if report else "")
+        elif choice and choice.role.startswith("range."):
+            range_m = self._convert[variable](number(value, variable, finite=False))
+            self._reports.append(
+                _Report(variable, "", time, Range(t, choice.role.partition(".")[2], range_m))
+            )
+        elif not math.isfinite(part := number(value, variable, finite=False)):
+            self._passed["pose values that are not finite"] += 1
+        elif choice:
+            self._parts.append((t, choice.role, self._convert[variable](part)))
+        else:  # NAV_YAW is the negative of the heading, so it runs anticlockwise from north
+            self._parts.append((t, "nav_yaw", math.remainder(part + math.pi / 2, math.tau)))
+
+    def _read_report(self, t: float, variable: str, value: str, robot: str) -> None:
+        pairs = (pair.partition("=") for pair in value.split(","))
+        fields = {key.strip().lower(): each.strip() for key, _, each in pairs}
+        beacon = fields.get("id") or fields.get("target") or fields.get("beacon")
+        if "range" not in fields or not (beacon or self._options.config.filter.unlabelled):
+            raise ValueError(f"{variable} needs range= and id=, but is {quoted(value)}")
+        range_m = self._convert.get(variable, float)(number(fields["range"], "the range", finite=False))
+        stamp = fields.get("time", str(t))
+        if "time" in fields:
+            own_t = number(stamp, "the report's time") - (self._start_s or 0.0)
+            if abs(own_t - t) <= _REPORT_AGE_S:
+                t = round(own_t, 6)
+            else:
+                self._passed["reports' own times, which are on another clock"] += 1
+        robot = fields.get("vname", robot).lower()
+        self._reports.append(_Report(variable, robot, stamp, Range(t, beacon or UNNAMED, range_m)))
+
+    def log(self) -> Log:
+        name = self._text.name
+        seen = listed(self._unused) or "nothing else"
+        for variable in sorted(self._chosen - self._recent.keys()):
+            raise InputError(f"{name} has no variable {quoted(variable)}; it holds {seen}")
+        if not self._reports:
+            raise InputError(
+                f"{name} has no BRS_RANGE_REPORT or CRS_RANGE_REPORT: name the variable with --column "
+                f"range=VARIABLE or range.BEACON=VARIABLE. It holds {seen}"
+            )
+        if not (odometry := list(self._poses())):
+            raise InputError(
+                f"{name} has no pose, which takes NAV_X, NAV_Y and NAV_HEADING or NAV_YAW: name other "
+                f"variables as in --column x=VARIABLE. It holds {seen}"
+            )
+        robots = sorted({report.robot for report in self._reports} - {""})
+        robot = pick_robot(name, robots, self._options.robot and self._options.robot.lower())
+        first_form: dict[tuple[str, str, str, str], str] = {}
+        distinct = []
+        for report in self._reports:  # one ping may be logged both with and without the vehicle's name
+            ping = report.robot, report.range.beacon, report.stamp, repr(report.range.range_m)
+            if first_form.setdefault(ping, report.variable) == report.variable:
+                distinct.append(report)
+        ranges = {id: report.range for id, report in enumerate(distinct) if report.robot in ("", robot)}
+        self._passed["second copies of a report"] = len(self._reports) - len(distinct)
+        self._passed["other robots' ranges"] = len(distinct) - len(ranges)
+        notes = self._text.notes + counted("passed over", self._passed)
+        if any(report.variable.startswith("CRS_") for report in distinct):
+            notes.append("a CRS_RANGE_REPORT holds no position, so its target is taken for a fixed beacon")
+        notes += counted("unused variables", self._unused)
+        return Log(name, "MOOS .alog", in_time_order(odometry, ranges), notes=notes)
+
+    def _poses(self) -> Iterator[Odometry]:
+        """One for each burst that posts x or y. What the burst leaves out keeps its last value."""
+        parts = sorted(self._parts, key=lambda part: part[0])
+        latest = {"yaw": 0.0} if self._no_yaw else {}
+        moved: dict[str, float] = {}
+        start_t = math.nan
+        for index, (t, role, value) in enumerate(parts):
+            start_t = t if math.isnan(start_t) else start_t
+            latest[role] = value
+            if role in ("x", "y"):
+                moved[role] = t
+            if following := parts[index + 1 : index + 2]:
+                next_t, next_role, _ = following[0]
+                if next_t == t or (next_t - start_t <= _BURST_S and next_role not in moved):
+                    continue
+            yaw = latest.get("yaw", latest.get("nav_yaw"))
+            whole = len(moved) == 2 or (moved and following)  # the file may stop between x and y
+            if whole and yaw is not None and "x" in latest and "y" in latest:
+                yield Odometry(max(moved.values()), latest["x"], latest["y"], yaw, latest.get("depth"))
+            elif moved:
+                self._passed["incomplete poses"] += 1
+            moved, start_t = {}, math.nan

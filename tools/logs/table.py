@@ -1,0 +1,132 @@
+"""A CSV or TSV file as a header and rows: finds the delimiter, and the header below any title."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+from gkcm.tools.logs.columns import is_position, is_row_of_units, recognised
+from gkcm.tools.logs.text import Text
+from gkcm.tools.logs.units import Choice
+
+TITLE_LINES = 200  # how far down the header is looked for
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_LONGEST_HEADER = 100_000
+_NUMERIC = re.compile(r"[-+]?[.,]?\d[-+.,:/\dTZeE ]*")
+
+
+@dataclass
+class Table:
+    text: Text
+    delimiter: str
+    header_line: int
+    headers: list[str]  # the column numbers, if the file has no header
+    first_line: int  # of the rows
+    units: list[str] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row after its line's number, as trimmed cells, of which there are as many as headers."""
+        width = len(self.headers)
+        for line, cells in self._records():
+            if not any(cells):
+                continue
+            if cells[:width] in (self.headers, self.units):
+                self.skipped["repeated headers"] += 1
+            elif any(cells[width:]):
+                hint = " (decimal commas need another delimiter)" if self.delimiter == "," else ""
+                self.text.refuse(line, f"{len(cells)} cells under {width} headers{hint}")
+            elif len(cells) < width and (self.text.may_be_cut(line) or self.delimiter == " "):
+                self.text.refuse(line, f"{len(cells)} cells under {width} headers")
+            else:
+                self.skipped["short rows, whose last cells were taken as blank"] += len(cells) < width
+                yield line, cells[:width] + [""] * (width - len(cells))
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        start = 0  # of the record being read, which a quoted cell can carry over several lines
+
+        def lines() -> Iterator[str]:
+            nonlocal start
+            for line, content in enumerate(self.text.lines[self.first_line - 1 :], self.first_line):
+                if not start and re.match(r"\s*#(?!N/A)", content):
+                    self.skipped["comment lines"] += 1
+                else:
+                    start = start or line
+                    yield _tidy(content, self.delimiter) + "\n"
+
+        try:
+            for cells in csv.reader(lines(), delimiter=self.delimiter, skipinitialspace=True, strict=True):
+                yield start, [cell.strip() for cell in cells]
+                start = 0
+        except csv.Error as error:
+            self.text.refuse(start, f"a quotation mark is out of place, or a cell is too long ({error})")
+
+
+def _tidy(line: str, delimiter: str) -> str:
+    if delimiter == " ":
+        return " ".join(line.split())
+    return re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line) if '" ' in line else line
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([_tidy(line, delimiter)], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _header_cells(line: str, delimiter: str) -> list[str]:
+    line = re.sub(r"^\s*[#%]+ *(?=[^\t;,|])", "", line)  # numpy and ROS write the header as a comment
+    if delimiter == " ":  # keep "Time (s)" in one piece
+        line = re.sub(r"(?<=\S) (?=[(\[])", "", line)
+    return _split(line, delimiter)
+
+
+def find_table(text: Text, choices: Sequence[Choice]) -> Table | None:
+    """The header is the line that names the most columns above the first row of numbers."""
+    top = [
+        (line, text.lines[line - 1])
+        for line, content in islice(text.numbered(), TITLE_LINES)
+        if len(content) < _LONGEST_HEADER
+    ]
+    best: Table | None = None
+    best_count = 1
+    for line, content in top:
+        if best and _is_data(_split(content, best.delimiter), len(best.headers)):
+            break
+        for delimiter in _DELIMITERS:
+            if delimiter == " " and re.search(r"[;,|]|\S\t\S", content):
+                continue
+            headers = _header_cells(content, delimiter)
+            count = recognised(headers, choices) if len(headers) > 1 else 0
+            if count >= max(2, best_count) and (count > best_count or not content.startswith("#")):
+                best, best_count = Table(text, delimiter, line, headers, line + 1), count
+    if best is None:
+        return _by_position(text, top, choices)
+    for line, content in top:
+        if line > best.header_line and any(cells := _split(content, best.delimiter)):
+            if is_row_of_units(cells):
+                best.units, best.first_line = cells, line + 1
+            break
+    best.skipped["lines above the header"] = sum(line < best.header_line for line, _ in top)
+    return best
+
+
+def _is_data(cells: list[str], width: int) -> bool:
+    return len(cells) >= min(width, 3) and sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells) >= 2
+
+
+def _by_position(text: Text, top: list[tuple[int, str]], choices: Sequence[Choice]) -> Table | None:
+    """A table with no header that we know, whose columns the user gave by number."""
+    if not (width := max((int(each.header or 0) for each in choices if is_position(each)), default=0)):
+        return None
+    for above, (line, content) in enumerate(top):
+        for delimiter in _DELIMITERS:
+            if len(cells := _split(content, delimiter)) >= width and _is_data(cells, width):
+                table = Table(text, delimiter, line, [str(at + 1) for at in range(len(cells))], line)
+                table.skipped["lines above the first row"] = above
+                return table
+    return None
