@@ -12,19 +12,23 @@
 """
 
 import contextlib
+import ctypes
 import logging
 import math
 import os
 import signal
 import socket
+import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from types import FrameType
-from typing import Self
+from typing import Any, Self
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 _FEEDS_PER_WATCHDOG = 10  # systemd asks for two; more lets a slow turn of the loop use most of the limit
+_PR_SET_PDEATHSIG = 1
 
 
 def start_logging(name: str) -> None:
@@ -33,6 +37,23 @@ def start_logging(name: str) -> None:
     logging.basicConfig(format=f"{prefix}%(levelname)s %(message)s", datefmt="%H:%M:%S", stream=sys.stderr)
     logging.getLogger("gkcm").setLevel(logging.INFO)
     logging.raiseExceptions = False  # a log on a full disk or a closed pipe is no reason to stop
+
+
+def spawn(command: Sequence[str], **options: Any) -> "subprocess.Popen[bytes]":
+    """Start a process that the kernel kills when this thread ends, however that comes about.
+
+    It has a session of its own, so that Ctrl-C reaches only us and the stop can be taken in order.
+    """
+    prctl, parent = ctypes.CDLL(None).prctl, os.getpid()
+
+    def die_with_parent() -> None:
+        prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+        if os.getppid() != parent:  # it died before the call took effect
+            os._exit(1)
+
+    return subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=die_with_parent, **options
+    )
 
 
 class Service:
