@@ -1,7 +1,7 @@
 """ZeroMQ sockets: the `[bus]` settings, who may connect, and the drivers' sender.
 
 The rule of access: with a key file every TCP endpoint speaks CURVE; without one, an endpoint that another
-computer could reach is refused unless `allow_insecure` says so. IPC is left to the file system's permissions.
+computer could reach is refused unless `allow_insecure` says so. IPC is left to file permissions.
 """
 
 import ipaddress
@@ -19,9 +19,11 @@ from gkcm.core.errors import InputError
 from gkcm.core.settings import require_within
 from gkcm.onboard.messages import Input, Stamp, input_frames
 
-# ZeroMQ hangs up on a peer that announces more, and what that peer had in flight is lost. So this is far above
-# the size of any message that we take, and only guards memory.
+# ZeroMQ hangs up on a peer that announces more, and what that peer had in flight is lost. So this is far
+# above the size of any message that we take, and only guards memory.
 MAX_FRAME_BYTES = 32 << 20
+# A client that only reads would never notice that a cable was pulled, and so never reconnect.
+KEEPALIVE: dict[int, int] = {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 5, zmq.TCP_KEEPALIVE_INTVL: 2}
 
 _TCP = re.compile(r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5}|\*)")
 _KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")  # Z85
@@ -92,9 +94,15 @@ def load_keys(path: str | Path) -> KeyPair:
 def check_endpoint(name: str, endpoint: str) -> None:
     if endpoint.startswith("ipc://") and endpoint != "ipc://":
         if len(endpoint.removeprefix("ipc://").encode()) > _MAX_IPC_PATH_BYTES:
-            raise InputError(f'{name} = "{endpoint}" is too long: {_MAX_IPC_PATH_BYTES} bytes of path at most')
-    elif not (match := _TCP.fullmatch(endpoint)) or match["port"] == "*" or not 0 < int(match["port"]) < 65536:
-        raise InputError(f'{name} must be like "tcp://127.0.0.1:5710" or "ipc:///run/gkcm/in", not "{endpoint}"')
+            raise InputError(
+                f'{name} = "{endpoint}" is too long: {_MAX_IPC_PATH_BYTES} bytes of path at most'
+            )
+    elif (
+        not (match := _TCP.fullmatch(endpoint)) or match["port"] == "*" or not 0 < int(match["port"]) < 65536
+    ):
+        raise InputError(
+            f'{name} must be like "tcp://127.0.0.1:5710" or "ipc:///run/gkcm/in", not "{endpoint}"'
+        )
 
 
 def host_of(endpoint: str) -> str | None:
@@ -117,7 +125,9 @@ def is_local(endpoint: str) -> bool:
         return False
 
 
-def _new_socket(context: zmq.Context[Any], kind: int, endpoint: str, options: Mapping[int, int]) -> zmq.Socket:
+def _new_socket(
+    context: zmq.Context[Any], kind: int, endpoint: str, options: Mapping[int, int]
+) -> zmq.Socket:
     new: zmq.Socket = context.socket(kind)
     for option, value in {zmq.LINGER: 0, zmq.IPV6: int("[" in endpoint), **options}.items():
         new.set(option, value)
@@ -125,7 +135,7 @@ def _new_socket(context: zmq.Context[Any], kind: int, endpoint: str, options: Ma
 
 
 class Listeners:
-    """The sockets that one daemon binds. Closing waits, for each socket's linger, for what is still queued."""
+    """The sockets that one daemon binds. Closing waits out their linger for what is still queued."""
 
     def __init__(self, settings: BusSettings) -> None:
         self._settings = settings
@@ -146,8 +156,7 @@ class Listeners:
 
     def bind(self, kind: int, name: str, endpoint: str, options: Mapping[int, int] = {}) -> zmq.Socket:
         """A socket of a ZeroMQ `kind`, bound. `name` is the configuration key to blame."""
-        if not is_local(endpoint) and not self._keys:
-            self._settings.check_access(name, endpoint.replace(":*", ":1"))
+        self._settings.check_access(name, re.sub(r":\*$", ":1", endpoint))  # any free port is as open as one
         listener = _new_socket(self._context, kind, endpoint, {zmq.MAXMSGSIZE: MAX_FRAME_BYTES, **options})
         self._sockets.append(listener)
         host = host_of(endpoint)

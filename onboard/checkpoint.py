@@ -67,7 +67,7 @@ def boot_id() -> str:
 
 
 class Checkpoint:
-    """`name` tells instances apart; `fingerprint` stands for the software and settings that made the state."""
+    """`name` tells instances apart; `fingerprint` stands for the software and its settings."""
 
     def __init__(self, settings: CheckpointSettings, name: str, fingerprint: str) -> None:
         self.path = settings.folder() / f"{name}.checkpoint"

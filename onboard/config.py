@@ -128,12 +128,14 @@ def _build(document: dict[str, Any]) -> Config:
                 for beacon, keys in _named_tables(name, table).items()
             }
         elif name == "devices":
-            sections[name] = {device: _device(device, keys) for device, keys in _named_tables(name, table).items()}
+            sections[name] = {
+                device: _device(device, keys) for device, keys in _named_tables(name, table).items()
+            }
         else:
             what = f"table [{name}]" if isinstance(table, dict) else f"key `{name}` above the first table"
             raise InputError(f"unknown {what}{_hint(name, [*TABLES, 'beacons', 'devices', 'version'])}")
     config = Config(**sections, range_sigma_given="range_sigma_m" in document.get("acoustics", {}))
-    _check_together(config)
+    _check_navigator(config)
     return config
 
 
@@ -180,7 +182,9 @@ def _explain(error: str, table: Mapping[str, Any], kind: type[Struct]) -> str:
     if key not in table:
         return problem.replace("Object missing required field", "needs")
     if problem.startswith("Invalid enum value"):
-        schema = msgspec.json.schema(next(f.type for f in msgspec.structs.fields(kind) if f.encode_name == key))
+        schema = msgspec.json.schema(
+            next(f.type for f in msgspec.structs.fields(kind) if f.encode_name == key)
+        )
         if choices := schema.get("enum"):
             return f"{key} cannot be {table[key]!r}{_suggest(str(table[key]), map(str, choices))}"
     return f"{key} = {table[key]!r}: {problem[0].lower()}{problem[1:]}".replace(" | null", "")
@@ -205,16 +209,12 @@ def _hint(key: str, known: list[str]) -> str:
     return f"; it belongs in {' or '.join(homes)}" if homes else _suggest(key, known)
 
 
-def _check_together(config: Config) -> None:
+def _check_navigator(config: Config) -> None:
     bus, navigator = config.bus, config.navigator
     if navigator.enabled:
         bus.check_access("[navigator]: output", navigator.output)
         if navigator.output in (bus.input, bus.output, bus.history):
             raise InputError("[navigator]: output must differ from the endpoints in [bus]")
-    users: dict[str, str] = {}
-    for name, device in config.devices.items():
-        if device.port and users.setdefault(device.port, name) != name:
-            raise InputError(f"[devices.{users[device.port]}] and [devices.{name}] have the same port")
 
 
 def _anchor_paths(config: Config, folder: Path) -> Config:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import hashlib
 import logging
+import math
 import os
 import threading
 import time
@@ -14,6 +15,7 @@ from typing import Literal
 
 import zmq
 
+from gkcm.onboard.backlog import Backlog
 from gkcm.onboard.bus import BusSettings, Listeners, host_of
 from gkcm.onboard.checkpoint import Batch, Checkpoint
 from gkcm.onboard.config import Config, load_config
@@ -52,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
         while not service.stopping:
             daemon.turn()
             service.progress()
-            poller.poll(daemon.seconds_to_wait() * 1000)
+            poller.poll(daemon.milliseconds_to_wait())
         daemon.stop()
     return 0
 
@@ -60,6 +62,7 @@ def run(args: argparse.Namespace) -> int:
 class _Sockets:
     def __init__(self, listeners: Listeners, bus: BusSettings) -> None:
         self.bound_at = time.monotonic()
+        self.backlog = Backlog()
         self.input = listeners.bind(zmq.PULL, "bus.input", bus.input)
         queue: dict[int, int] = {zmq.SNDHWM: bus.subscriber_queue, zmq.LINGER: _LINGER_MS}
         self._output = listeners.bind(zmq.PUB, "bus.output", bus.output, queue)
@@ -69,11 +72,10 @@ class _Sockets:
         self._hang_ups = self.input.get_monitor_socket(zmq.EVENT_DISCONNECTED)
 
     def receive(self) -> Batch:
-        batch: Batch = []
         with contextlib.suppress(zmq.Again):
-            while len(batch) < _BATCH_SIZE:
-                batch.append(admit(self.input.recv_multipart(_NOBLOCK)))
-        return batch
+            while self.backlog.wants_more(_BATCH_SIZE):
+                self.backlog.put(*admit(self.input.recv_multipart(_NOBLOCK)))
+        return self.backlog.take(_BATCH_SIZE)
 
     def publish(self, topic: str, payload: bytes) -> None:
         self._output.send(topic.encode(), _SNDMORE)
@@ -137,8 +139,8 @@ class _Daemon:
         if not self._is_on_probation:
             self._begin_session()
 
-    def turn(self) -> int:
-        """Do what is due, without waiting. Returns the number of inputs taken."""
+    def turn(self) -> None:
+        """Do what is due, without waiting."""
         batch = self._sockets.receive()
         now = time.monotonic()
         if self._is_on_probation:
@@ -146,7 +148,6 @@ class _Daemon:
         if batch:
             self._process(batch, now)
         if now >= self._health_at:
-            self._health_at = max(self._health_at + HEALTH_PERIOD_S, now + HEALTH_PERIOD_S / 2)
             self._process(self._idle_batch(now), now)
             self._publish_health("running")
         if self._sockets.history.poll(0):
@@ -154,15 +155,14 @@ class _Daemon:
                 request = self._sockets.history.recv_multipart(_NOBLOCK)
                 self._sockets.history.send_multipart(self._session.history.answer(request))
         self._recorder.maintain(now)
-        return len(batch)
 
-    def seconds_to_wait(self) -> float:
-        return max(self._health_at - time.monotonic(), 0.0) + 0.001
+    def milliseconds_to_wait(self) -> int:
+        return 0 if self._sockets.backlog else max(math.ceil((self._health_at - time.monotonic()) * 1000), 0)
 
     def stop(self) -> None:
-        """Answer what has arrived, settle what is deferred, and leave nothing for the next start to resume."""
+        """Answer what has arrived, settle what is deferred, and leave nothing to resume."""
         deadline = time.monotonic() + _DRAIN_S
-        while self._sockets.input.poll(20):
+        while self._sockets.backlog or self._sockets.input.poll(20):
             if time.monotonic() > deadline:
                 _log.warning("stopping while inputs still arrive: they get no verdict")
                 break
@@ -171,7 +171,7 @@ class _Daemon:
         _log.info("stopped")
 
     def _resume(self) -> bool:
-        # Judged from when this process came up: the time spent compiling is not held against the checkpoint.
+        # Its age is judged from when this process came up, so that time spent compiling does not count.
         saved = self._checkpoint.load(self._sockets.bound_at)
         if saved is None:
             return False
@@ -195,6 +195,7 @@ class _Daemon:
         self._recorder.close()
         self._recorder.maintain(time.monotonic())
         self._checkpoint.maintain(self._snapshot, time.monotonic())
+        self._publish_health("running")  # before any odometry, whose frame may be new
         _log.info("began session %s", self._session.name)
 
     def _end_session(self, state: Literal["running", "stopped"]) -> None:
@@ -249,6 +250,9 @@ class _Daemon:
 
     def _publish_health(self, state: Literal["running", "stopped"]) -> None:
         now = time.monotonic()
+        self._health_at += HEALTH_PERIOD_S
+        if not now + HEALTH_PERIOD_S / 2 < self._health_at <= now + HEALTH_PERIOD_S:
+            self._health_at = now + HEALTH_PERIOD_S
         session, status = self._session, self._session.pipeline.status()
         if hang_ups := self._sockets.take_hang_ups():
             session.ledger.count("sender_disconnects", hang_ups)

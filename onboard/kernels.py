@@ -1,6 +1,6 @@
 """Gets the filter's kernels ready without the memory that compiling takes.
 
-LLVM never gives back what it used, so on a cold cache a child process compiles, and the daemon loads the result.
+LLVM never gives back what it used, so on a cold cache a child process compiles and the daemon only loads.
 """
 
 import logging

@@ -86,6 +86,7 @@ class Health(Struct, frozen=True, kw_only=True):
 
 class PublishedVerdict(Verdict, frozen=True, omit_defaults=True):
     session: str = ""  # `seq` and `id` are unique within one session
+    next_inlier: int | None = None  # of a retraction: the inlier that it takes back has a lower `seq`
 
 
 class Inlier(Struct, frozen=True, omit_defaults=True):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec.structs import asdict
 
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import FilterStatus, Odometry, Outcome, Range, Verdict
@@ -97,10 +97,15 @@ class Pipeline:
         self._dead_reckoner = DeadReckoner(self._config.dead_reckoning, state.dead_reckoner)
         self.next_id, self._next_inlier, self._sources = state.next_id, state.next_inlier, state.sources
 
-    def _step(self, measurement: Odometry | Range | None, range_id: int | None, verdicts: list[Verdict]) -> Step:
+    def _step(
+        self, measurement: Odometry | Range | None, range_id: int | None, verdicts: list[Verdict]
+    ) -> Step:
         step = Step(measurement, range_id, [], [])
         for verdict in verdicts:
-            step.verdicts.append(PublishedVerdict(*astuple(verdict), session=self.session))  # type: ignore[misc]
+            next_inlier = self._next_inlier if verdict.verdict is Outcome.RETRACTED else None
+            step.verdicts.append(
+                PublishedVerdict(**asdict(verdict), session=self.session, next_inlier=next_inlier)
+            )
             source = None if verdict.verdict is Outcome.DEFERRED else self._sources.pop(verdict.id, None)
             if verdict.verdict is Outcome.ACCEPTED:
                 step.inliers.append(self._inlier(verdict, source))

@@ -1,6 +1,6 @@
 """Replay of the filter daemon's record: the vehicle's verdicts again, or those of other settings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import msgspec
@@ -16,7 +16,7 @@ _WRAP = 1 << 32  # of MCAP's `sequence`
 
 
 class Playback:
-    """Iterates over a record file, or a folder of them, yielding one `Step` for each recorded event.
+    """Iterates over record files, or folders of them, yielding one `Step` for each recorded event.
 
     Under the recorded settings, which is the default, each file carries on from the state that the vehicle
     had, and the steps hold exactly the vehicle's verdicts: what it had not yet decided stays deferred. Under
@@ -24,29 +24,36 @@ class Playback:
     session; `session` names the one being played.
     """
 
-    def __init__(self, path: Path, config: Config | None = None) -> None:
+    def __init__(self, paths: Path | Iterable[Path], config: Config | None = None) -> None:
         self.notes: list[str] = []  # for the user; complete once iteration has ended
         self.repeated = 0  # recorded verdicts that came out the same
         self.differing = 0
         self.session = ""
         self._wanted = config
         self._sessions: dict[str, list[tuple[Path, Start]]] = {}
-        for file in record_files(path, "filter") if path.is_dir() else [path]:
+        for file in _files([paths] if isinstance(paths, Path) else paths):
             if start := _read_start(file):
-                self._sessions.setdefault(start.session, []).append((file, msgspec.structs.replace(start, state=b"")))
+                self._sessions.setdefault(start.session, []).append(
+                    (file, msgspec.structs.replace(start, state=b""))
+                )
             else:
                 self.notes.append(f"{file} was cut off before its first message")
         if not self._sessions:
-            raise InputError(self.notes[0] if self.notes else f"{path} holds no filter-NNNNNN.mcap record")
+            raise InputError("; ".join(self.notes) or "no record was named")
+        for files in self._sessions.values():
+            files.sort(key=lambda file: file[1].next_event)
         self.config = config or _recorded_config(*next(iter(self._sessions.values()))[0])
         if len(self._sessions) > 1:
             self.notes.append(f"{len(self._sessions)} sessions of the filter; seq and id restart with each")
 
     def __iter__(self) -> Iterator[Step]:
-        for self.session, files in self._sessions.items():
+        for session, files in self._sessions.items():
+            self.session = session
             yield from self._play([file for file, _ in files], _recorded_config(*files[0]))
         if self.differing:
-            self.notes.append(f"{self.differing} verdicts differ from the vehicle's: is the software the same?")
+            self.notes.append(
+                f"{self.differing} verdicts differ from the vehicle's: is the software the same?"
+            )
 
     def _play(self, files: list[Path], recorded: Config) -> Iterator[Step]:
         is_exact = self._wanted is None or filter_settings(self._wanted) == recorded
@@ -59,10 +66,12 @@ class Playback:
             for topic, payload, sequence, _ in reader:
                 if topic == "start":
                     start = msgspec.json.decode(payload, type=Start)
-                    # After a kill, a file repeats the end of the one before. After a disk fault there is a hole.
+                    # A file repeats the end of the last after a kill, and leaves a hole after a disk fault.
                     if start.next_event > next_event:
                         if file != files[0]:
-                            self.notes.append(f"{start.next_event - next_event} inputs are missing before {file}")
+                            self.notes.append(
+                                f"{start.next_event - next_event} inputs are missing before {file}"
+                            )
                         is_exact = is_exact and self._restore(pipeline, start, file)
                         next_event, pipeline.next_id = start.next_event, start.next_id
                 elif topic == "verdict" and (mine := unconfirmed.pop(sequence, None)):
@@ -88,16 +97,28 @@ class Playback:
         try:
             pipeline.restore(start.state)
         except InputError as error:
-            self.notes.append(f"{file}: starting afresh, as gkcm {start.software}'s state is unusable ({error})")
+            self.notes.append(
+                f"{file}: starting afresh, as gkcm {start.software}'s state is unusable ({error})"
+            )
             return False
         return True
+
+
+def _files(paths: Iterable[Path]) -> Iterator[Path]:
+    for path in paths:
+        files = record_files(path, "filter") if path.is_dir() else [path]
+        if not files:
+            raise InputError(f"{path} holds no filter-NNNNNN.mcap record")
+        yield from files
 
 
 def _read_start(path: Path) -> Start | None:
     reader = RecordReader(path)
     for entry in reader:
         if reader.daemon != "filter" or entry.topic != "start":
-            raise InputError(f"{path} holds the serial bytes of `{reader.daemon}`; replay takes filter-*.mcap")
+            raise InputError(
+                f"{path} holds the serial bytes of `{reader.daemon}`; replay takes filter-*.mcap"
+            )
         try:
             return msgspec.json.decode(entry.payload, type=Start)
         except msgspec.DecodeError as error:
@@ -107,8 +128,14 @@ def _read_start(path: Path) -> Start | None:
 
 def _recorded_config(path: Path, start: Start) -> Config:
     """The tables that verdicts depend on. The rest may name drivers that this installation lacks."""
-    tables = {name: start.config.get(name, {}) for name in ("acoustics", "filter", "beacons", "dead_reckoning")}
+    tables = {
+        name: start.config.get(name, {}) for name in ("acoustics", "filter", "beacons", "dead_reckoning")
+    }
     try:
-        return Config(**{name: msgspec.convert(table, Config.__annotations__[name]) for name, table in tables.items()})
+        return Config(
+            **{name: msgspec.convert(table, Config.__annotations__[name]) for name, table in tables.items()}
+        )
     except msgspec.ValidationError as error:
-        raise InputError(f"{path}: this gkcm does not know the settings of gkcm {start.software}: {error}") from None
+        raise InputError(
+            f"{path}: this gkcm does not know the settings of gkcm {start.software}: {error}"
+        ) from None

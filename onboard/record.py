@@ -52,8 +52,8 @@ SERIAL_TOPICS = {"received": SerialBytes, "sent": SerialBytes}
 class Recorder:
     """Writes one daemon's record, as `NAME-000001.mcap` and on. It raises nothing on a disk fault.
 
-    Call `maintain` on every turn of the daemon's loop, first before any `write`. Files begin and end only there,
-    and each begins with the messages of `opening()`, which should make it readable alone.
+    Call `maintain` on every turn of the daemon's loop, first before any `write`. Files begin and end only
+    there, and each begins with the messages of `opening()`, which should make it readable alone.
     """
 
     def __init__(
@@ -144,7 +144,9 @@ class Recorder:
                 with contextlib.suppress(FileExistsError):  # another instance shares the folder
                     self._file = (folder / f"{self._name}-{number:06d}.mcap").open("xb")
             path = Path(self._file.name)
-            writer = self._writer = Writer(self._file, chunk_size=_CHUNK_BYTES, index_types=IndexType.METADATA)
+            writer = self._writer = Writer(
+                self._file, chunk_size=_CHUNK_BYTES, index_types=IndexType.METADATA
+            )
             writer.start()
             writer.add_metadata("gkcm", {"version": str(VERSION), "daemon": self._name})
             for topic, (title, schema) in self._schemas.items():
@@ -246,7 +248,7 @@ class RecordReader:
                 version = record.metadata.get("version")
                 if version != str(VERSION):
                     raise InputError(
-                        f"{self.path} is a record of version {version}, and this gkcm reads {VERSION}: upgrade it"
+                        f"{self.path} is a record of version {version}; this gkcm reads {VERSION}: upgrade it"
                     )
                 self.daemon = record.metadata.get("daemon", "")
 

@@ -103,7 +103,10 @@ class Session:
     """`record(topic, message, sequence)` is told everything that a replay needs."""
 
     def __init__(
-        self, config: Config, record: Callable[[str, Struct | bytes, int], None], snapshot: bytes | None = None
+        self,
+        config: Config,
+        record: Callable[[str, Struct | bytes, int], None],
+        snapshot: bytes | None = None,
     ) -> None:
         state = msgspec.msgpack.decode(snapshot, type=_State) if snapshot else None
         self.name = state.name if state else os.urandom(6).hex()
@@ -118,7 +121,9 @@ class Session:
             self.pipeline.restore(state.pipeline)
 
     def snapshot(self) -> bytes:
-        state = _State(self.name, self._next_event, self.ledger, self.history.snapshot(), self.pipeline.snapshot())
+        state = _State(
+            self.name, self._next_event, self.ledger, self.history.snapshot(), self.pipeline.snapshot()
+        )
         return msgspec.msgpack.encode(state)
 
     def start(self, software: str) -> Start:
@@ -135,7 +140,9 @@ class Session:
         try:
             message, is_strict = _read(topic, payload)
         except InputError as error:
-            self._drop(Dropped("malformed", topic, str(error)[:_EXCERPT_BYTES], payload[:_EXCERPT_BYTES]), now)
+            self._drop(
+                Dropped("malformed", topic, str(error)[:_EXCERPT_BYTES], payload[:_EXCERPT_BYTES]), now
+            )
             return []
         if isinstance(message, DeviceReport):
             self.ledger.note_report(message, now)
@@ -149,7 +156,9 @@ class Session:
         if not isinstance(message, Advance | Finish):
             self.ledger.note_arrival(topic, now, message.t, _fault_of(message, is_strict))
             if topic == "velocity" and step.measurement is not None:
-                self.ledger.note_arrival("odometry", now, step.measurement.t, _fault_of(step.measurement, True))
+                self.ledger.note_arrival(
+                    "odometry", now, step.measurement.t, _fault_of(step.measurement, True)
+                )
         return self._outputs(step)
 
     def continues(self, topic: str, payload: bytes) -> bool | None:
@@ -169,14 +178,22 @@ class Session:
         # Stepping back halfway to the beginning is a log that is played again, however short it was.
         allowed_s = min(_MAX_STEP_BACK_S, max(ledger.last_t - ledger.first_t, 0) / 2)
         earliest_t = ledger.first_t - _MAX_STEP_BACK_S if last_t is None else last_t - allowed_s
-        if not earliest_t <= t <= ledger.last_t + self._config.filter.max_age_s + self._config.checkpoint.max_age_s:
+        if (
+            not earliest_t
+            <= t
+            <= ledger.last_t + self._config.filter.max_age_s + self._config.checkpoint.max_age_s
+        ):
             return False
         return None if topic == "range" else True
 
     def _outputs(self, step: Step) -> Batch:
         outputs: Batch = []
         pose = step.measurement
-        if pose is not None and not isinstance(pose, Range) and math.isfinite(pose.t + pose.x + pose.y + pose.yaw):
+        if (
+            pose is not None
+            and not isinstance(pose, Range)
+            and math.isfinite(pose.t + pose.x + pose.y + pose.yaw)
+        ):
             outputs.append(("odometry", encode(pose)))
         for topic, messages in (("verdict", step.verdicts), ("inlier", step.inliers)):
             for message in messages:
@@ -221,7 +238,9 @@ def _read(name: str, payload: bytes) -> tuple[Event | DeviceReport, bool]:
 
 
 def _fault_of(message: Any, is_strict: bool) -> str:
-    if not is_strict and any(isinstance(v, float) and not math.isfinite(v) for v in msgspec.structs.astuple(message)):
+    if not is_strict and any(
+        isinstance(v, float) and not math.isfinite(v) for v in msgspec.structs.astuple(message)
+    ):
         return "a number is not finite"
     if isinstance(message, Range):
         return "" if message.range_m > 0 else "the range is not positive"
