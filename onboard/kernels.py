@@ -4,10 +4,11 @@ LLVM never gives back what it used, so on a cold cache a child process compiles 
 """
 
 import logging
-import subprocess
 import sys
 from collections.abc import Callable
 from typing import Any
+
+from gkcm.onboard.notify import spawn
 
 _log = logging.getLogger(__name__)
 
@@ -24,9 +25,8 @@ def load_kernels() -> None:
     if not _load_cached(compile_kernels):
         _log.info("compiling the kernels, which is done once and can take minutes")
         # -P keeps the working directory, which may be anything, off the module path.
-        child = subprocess.run([sys.executable, "-P", "-c", _CHILD], stdin=subprocess.DEVNULL)
-        if child.returncode:
-            _log.warning("the compiling process ended with status %d: compiling here", child.returncode)
+        if status := spawn([sys.executable, "-P", "-c", _CHILD]).wait():
+            _log.warning("the compiling process ended with status %d: compiling here", status)
         compile_kernels()
 
 

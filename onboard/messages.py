@@ -31,6 +31,7 @@ class Condition(StrEnum):
     SILENT = "silent"  # nothing arrives
     LATE = "late"  # something arrives, but measurements are overdue or old
     INVALID = "invalid"  # what arrives cannot be read, or is marked as bad
+    NO_PORT = "no_port"  # the serial port cannot be opened
     DOWN = "down"  # the device's daemon does not report; only the filter says this
 
 

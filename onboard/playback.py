@@ -6,9 +6,10 @@ from pathlib import Path
 import msgspec
 
 from gkcm.core.errors import InputError
+from gkcm.core.measurements import FilterStatus
 from gkcm.onboard.config import Config
 from gkcm.onboard.messages import encode
-from gkcm.onboard.pipeline import Finish, Pipeline, Step, filter_settings
+from gkcm.onboard.pipeline import Event, Finish, Pipeline, Step, filter_settings
 from gkcm.onboard.record import RecordReader, record_files
 from gkcm.onboard.session import EVENTS, Start, Verbatim
 
@@ -21,15 +22,18 @@ class Playback:
     Under the recorded settings, which is the default, each file carries on from the state that the vehicle
     had, and the steps hold exactly the vehicle's verdicts: what it had not yet decided stays deferred. Under
     another `config`, each session starts afresh and is settled at its end. `seq` and `id` restart with each
-    session; `session` names the one being played.
+    session; `session` picks one, and as an attribute names the one being played.
     """
 
-    def __init__(self, paths: Path | Iterable[Path], config: Config | None = None) -> None:
+    def __init__(
+        self, paths: Path | Iterable[Path], config: Config | None = None, session: str | None = None
+    ) -> None:
         self.notes: list[str] = []  # for the user; complete once iteration has ended
         self.repeated = 0  # recorded verdicts that came out the same
         self.differing = 0
         self.session = ""
         self._wanted = config
+        self._pipeline: Pipeline | None = None
         self._sessions: dict[str, list[tuple[Path, Start]]] = {}
         for file in _files([paths] if isinstance(paths, Path) else paths):
             if start := _read_start(file):
@@ -40,11 +44,28 @@ class Playback:
                 self.notes.append(f"{file} was cut off before its first message")
         if not self._sessions:
             raise InputError("; ".join(self.notes) or "no record was named")
+        if session is not None:
+            if session not in self._sessions:
+                raise InputError(f"no session `{session}` in this record, only {', '.join(self._sessions)}")
+            self._sessions = {session: self._sessions[session]}
         for files in self._sessions.values():
             files.sort(key=lambda file: file[1].next_event)
         self.config = config or _recorded_config(*next(iter(self._sessions.values()))[0])
         if len(self._sessions) > 1:
             self.notes.append(f"{len(self._sessions)} sessions of the filter; seq and id restart with each")
+
+    @property
+    def sessions(self) -> list[str]:
+        return list(self._sessions)
+
+    @property
+    def files(self) -> list[Path]:
+        return [file for files in self._sessions.values() for file, _ in files]
+
+    @property
+    def status(self) -> FilterStatus:
+        """Of the session being played, or last played."""
+        return self._pipeline.status() if self._pipeline else FilterStatus({}, {})
 
     def __iter__(self) -> Iterator[Step]:
         for session, files in self._sessions.items():
@@ -57,7 +78,7 @@ class Playback:
 
     def _play(self, files: list[Path], recorded: Config) -> Iterator[Step]:
         is_exact = self._wanted is None or filter_settings(self._wanted) == recorded
-        pipeline = Pipeline(self._wanted or recorded, self.session)
+        pipeline = self._pipeline = Pipeline(self._wanted or recorded, self.session)
         next_event = 0
         unconfirmed: dict[int, bytes] = {}  # verdicts by seq, until the record's own comes by
         is_finished = False
@@ -78,11 +99,9 @@ class Playback:
                     self.repeated += mine == payload
                     self.differing += mine != payload
                 elif (topic in EVENTS or topic == "verbatim") and sequence == next_event % _WRAP:
-                    if topic == "verbatim":
-                        topic, payload = msgspec.structs.astuple(msgspec.json.decode(payload, type=Verbatim))
                     next_event += 1
                     is_finished = topic == "finish"
-                    step = pipeline.add(EVENTS[topic].decode(payload))
+                    step = pipeline.add(_event(file, topic, payload))
                     if is_exact:
                         unconfirmed |= {verdict.seq % _WRAP: encode(verdict) for verdict in step.verdicts}
                     yield step
@@ -102,6 +121,17 @@ class Playback:
             )
             return False
         return True
+
+
+def _event(path: Path, topic: str, payload: bytes) -> Event:
+    try:
+        if topic == "verbatim":
+            verbatim = msgspec.json.decode(payload, type=Verbatim)
+            topic, payload = verbatim.topic, verbatim.data
+        event: Event = EVENTS[topic].decode(payload)
+    except (ValueError, KeyError) as error:
+        raise InputError(f"{path}: a recorded input is unreadable: {error}") from None
+    return event
 
 
 def _files(paths: Iterable[Path]) -> Iterator[Path]:
