@@ -1,0 +1,168 @@
+"""EvoLogics S2C modems. A ping is an instant message that asks for an acknowledgement.
+
+Once that is delivered, `AT?T` gives the last travel time that the modem has measured: to anyone, at any time. So
+it is asked only after a delivery, believed only if nothing else was heard in between, and the next ping waits
+for it. A USBL head also volunteers the time in `USBLLONG`. Whichever of the two comes first is the range.
+"""
+
+import math
+import re
+from typing import ClassVar, Literal
+
+from gkcm.core.settings import require_within
+from gkcm.drivers.counted_framer import CountedFramer
+from gkcm.drivers.events import Event, Notice
+from gkcm.drivers.framing import integer, number, require_fields
+from gkcm.drivers.modem import MAX_TRAVEL_TIME_S, Modem, ModemSettings
+
+# In data mode all output is counted. In command mode only the payload of a received message is.
+_HEADER = re.compile(
+    rb"\+\+\+(AT[^:+\r\n]{0,16}):(\d{1,4}):"
+    rb"|RECV(?:IM|IMS|PBM|),(?:p\d,)?(\d{1,4}),(?:[^,\r\n]{1,20},){5,6}-?\d+\.\d+,"
+)
+_PLAIN = re.compile(
+    rb"(?:\+\+\+AT|^AT)[^:]*\Z|^-?[\d.]+\Z"
+    rb"|(?:(?:DELIVERED|FAILED|CANCELL?ED)IM,|USBL[A-Z]|SEND[SE]|RECV[SEF]|ERROR |BUSY |OK\Z)[ -~]*\Z"
+)
+_NO_TAIL = re.compile(rb"")
+_MAX_US = int(MAX_TRAVEL_TIME_S * 1e6)
+_QUERY_S = 1.0  # for which the answer to AT?T is awaited
+_MAX_FIX_AGE_S = 5.0  # real ones are under half a second old
+
+
+class EvoLogicsSettings(ModemSettings, frozen=True, kw_only=True, tag="evologics"):
+    addresses: ClassVar[range] = range(1, 255)  # 255 is everyone, and nobody acknowledges it
+
+    baud: int = 19_200
+    ping: Literal["mini"] = "mini"
+    mode: Literal["data", "command"] = "data"
+    terminator: Literal["cr", "lf"] = "cr"  # of commands: CR on RS-232, LF on Ethernet
+    protocol_id: int | None = None  # for a modem that has the extended protocol switched on
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_within("protocol_id", self.protocol_id or 0, 0, 7)
+
+
+class EvoLogics(Modem[EvoLogicsSettings]):
+    settings_type = EvoLogicsSettings
+
+    def reset(self) -> None:
+        super().reset()
+        self._delivered: tuple[int, float] | None = None  # to whom and when, while its travel time is unknown
+        self._query_due = False
+        self._reported: int | None = None  # whose delivery has been reported, until the next ping
+        self._last_us: int | None = None  # its travel time, while USBLLONG may still repeat it
+        self._frames_at_ping: int | None = None
+        self._asked_something_else = False  # in a recording, where a bare number may answer any query
+
+    def _make_framer(self) -> CountedFramer:
+        return CountedFramer(_PLAIN, _HEADER, lambda head: head.end() + int(head[2] or head[3]), _NO_TAIL)
+
+    @property
+    def next_poll(self) -> float:
+        if self._delivered is None or self.listening:
+            return super().next_poll
+        return -math.inf if self._query_due else self._delivered[1] + _QUERY_S
+
+    def poll(self, now: float) -> tuple[bytes, list[Event]]:
+        if self._delivered is None or self.listening:
+            return super().poll(now)
+        if self._query_due:
+            self._query_due = False
+            return self._command("AT?T"), []
+        if now < self._delivered[1] + _QUERY_S:
+            return b"", []
+        return b"", self._forget_delivery("AT?T was not answered", now)
+
+    def _command(self, text: str, mode: str | None = None) -> bytes:
+        prefix = "+++" if (mode or self.settings.mode) == "data" else ""
+        return (prefix + text + ("\r" if self.settings.terminator == "cr" else "\n")).encode()
+
+    def _setup_commands(self) -> bytes:
+        # A reboot is silent and ends in data mode, where bare commands get no answer.
+        ignored = self.settings.mode == "command" and self.frames == self._frames_at_ping
+        commands = self._command("ATC", "data") if ignored else b""
+        if self.settings.address is not None:
+            commands += self._command(f"AT!AL{self.settings.address}")
+        return commands + self._command("AT!RI0")  # with retries, nobody knows which attempt was timed
+
+    def _ping_command(self, beacon: str) -> bytes:
+        self._reported, self._frames_at_ping = None, self.frames
+        protocol = "" if self.settings.protocol_id is None else f"p{self.settings.protocol_id},"
+        return self._command(f"AT*SENDIM,{protocol}1,{beacon},ack,R")
+
+    def _parse(self, frame: bytes, now: float) -> list[Event]:
+        header = _HEADER.match(frame)
+        command, text = "", frame.decode("latin-1")
+        if header and header[1]:
+            command, text = header[1].decode("latin-1"), text[header.end() :]
+        elif text.startswith(("+++AT", "AT")):
+            self._asked_something_else = not text.endswith("AT?T")
+            return self._ignore("command")
+        name, *fields = text.split(",")
+        if name in ("DELIVEREDIM", "FAILEDIM", "CANCELEDIM", "CANCELLEDIM"):
+            require_fields(fields, 1)
+            return self._outcome(name, integer(fields[0], "the address", 0, 255), now)
+        if name == "USBLLONG":
+            require_fields(fields, 16)
+            return self._position(fields, now)
+        if name.startswith(("ERROR", "BUSY")):
+            detail = ascii(text)[1:-1][:120]
+            if command == "AT*SENDIM" or (not command and name.startswith("BUSY")):
+                return self._failure(None, "ping_refused", detail, now)
+            return [Notice(now, "device_error", detail)]
+        if command == "AT?T" or (not command and name.isdigit() and not self._asked_something_else):
+            return self._travel_time(integer(text, "the travel time", -_MAX_US, _MAX_US), now)
+        if name.startswith("RECV") and name != "RECVSTART":
+            return self._forget_delivery("other traffic came before its travel time", now) or self._ignore(
+                "RECV"
+            )
+        return self._ignore(name[:16] if name.isascii() and name.isalpha() else "value")
+
+    def _outcome(self, name: str, address: int, now: float) -> list[Event]:
+        events = self._forget_delivery("another message came before its travel time", now)
+        self._reported = None
+        if name == "FAILEDIM":
+            return events + self._failure(address, "lost_ping", "not delivered", now)
+        if name != "DELIVEREDIM":
+            return events + self._ignore(name)  # by the next ping, which may be to the same address
+        if not self.listening and not self._schedule.is_open(str(address)):
+            return [*events, Notice(now, "unexpected_reply", f"no ping to {address} awaits a reply")]
+        self._delivered, self._query_due, self._asked_something_else = (address, now), True, False
+        return events
+
+    def _travel_time(self, microseconds: int, now: float) -> list[Event]:
+        if self._delivered is not None:
+            return self._report(self._delivered[0], microseconds, self._delivered[1])
+        if self._reported is not None or not self.listening:
+            return self._ignore("AT?T")
+        return [Notice(now, "unexpected_reply", f"a travel time of {microseconds} us follows no delivery")]
+
+    def _position(self, fields: list[str], now: float) -> list[Event]:
+        age_s = number(fields[0], "a time", 0, 1e12) - number(fields[1], "a time", 0, 1e12)
+        address = integer(fields[2], "the address", 0, 255)
+        microseconds = integer(fields[12], "the travel time", -_MAX_US, _MAX_US)
+        if self._delivered is not None and self._delivered[0] == address:
+            events = self._report(address, microseconds, self._delivered[1])
+            self._last_us = None
+            return events
+        if self._reported == address and self._last_us == microseconds:
+            self._last_us = None
+            return self._ignore("USBLLONG")
+        events = self._forget_delivery("other traffic came before its travel time", now)
+        if not self.listening:  # it came unannounced, and may be of an exchange that is not ours
+            return events or self._ignore("USBLLONG")
+        return events + self._reply(
+            address, microseconds / 1e6, now - (age_s if 0 < age_s < _MAX_FIX_AGE_S else 0)
+        )
+
+    def _report(self, address: int, microseconds: int, delivered_at: float) -> list[Event]:
+        self._delivered, self._reported, self._last_us = None, address, microseconds
+        return self._reply(address, microseconds / 1e6, delivered_at)
+
+    def _forget_delivery(self, why: str, now: float) -> list[Event]:
+        if self._delivered is None:
+            return []
+        address, self._delivered = self._delivered[0], None
+        return self._failure(address, "no_travel_time", why, now)
