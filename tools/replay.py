@@ -9,14 +9,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from msgspec.structs import replace
-from tqdm import tqdm
 
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Range, Verdict
 from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.messages import encode
 from gkcm.tools.logs import Input, Log, ReadOptions, read_log
-from gkcm.tools.logs.text import printable
+from gkcm.tools.logs.log import listed
+from gkcm.tools.logs.record_log import FilteredLog
+from gkcm.tools.logs.text import printable, progress
 from gkcm.tools.outputs import check_outputs
 from gkcm.tools.replay_summary import summarise
 
@@ -44,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("what a log may not say itself").add_argument
     add("--robot", metavar="NAME", help="the robot to filter, in a log of several")
+    add("--session", metavar="NAME", help="the run of the filter, in records of several")
     add(
         "--column",
         action="append",
@@ -54,7 +56,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--turnaround", type=_seconds, default=0.0, metavar="S", help="taken off two-way travel times")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, where 1,234 could be either")
     add("--encoding", type=_encoding, metavar="NAME", help="the code page (default: UTF-8, else cp1252)")
-    add("--driver", action="append", default=[], metavar="NAME", help="a driver for serial text; repeatable")
 
     add = parser.add_argument_group("on the bus").add_argument
     add("--publish", action="store_true", help="send the log to a running `gkcm filter` instead")
@@ -116,7 +117,8 @@ def run(args: argparse.Namespace) -> int:
         encoding=args.encoding,
         decimal={"point": ".", "comma": ","}.get(args.decimal),
         turnaround_s=args.turnaround,
-        drivers=args.driver,
+        session=args.session,
+        recorded_settings=args.config is None or args.publish,
     )
     log = read_log(*args.log, options=options)
     check_outputs(outputs, log.paths)  # a log can bring in files that were not named
@@ -124,17 +126,26 @@ def run(args: argparse.Namespace) -> int:
     if args.publish:
         from gkcm.tools.replay_publish import publish
 
-        sent = publish(_progress(log.inputs), config.bus, args.speed or 1.0)
+        sent = publish(progress(log.inputs, "inputs"), config.bus, args.speed or 1.0)
         _say([f"sent {sent:,} messages to {config.bus.input}"])
         return 0
 
-    range_filter = config.make_filter()
-    verdicts = list(filter_inputs(_progress(log.inputs), range_filter))
+    is_solved = bool(outputs.keys() - {"--verdicts"})
+    if isinstance(log, FilteredLog):
+        if is_solved and len(log.sessions) > 1:
+            raise InputError(
+                f"a solution is for one session: pick one with --session ({listed(log.sessions)})"
+            )
+        published, verdicts, status, config = log.published, log.verdicts, log.status, log.config
+    else:
+        range_filter = config.make_filter()
+        published = verdicts = list(filter_inputs(progress(log.inputs, "inputs"), range_filter))
+        status = range_filter.status()
     if args.verdicts:
         with args.verdicts.open("wb") as file:
-            file.writelines(encode(verdict) + b"\n" for verdict in verdicts)
-    _say(["", *summarise(verdicts, range_filter.status())])
-    if outputs.keys() - {"--verdicts"}:
+            file.writelines(encode(verdict) + b"\n" for verdict in published)
+    _say(["", *summarise(verdicts, status)])
+    if is_solved:
         _solve(args, log, verdicts, config)
     return 0
 
@@ -156,15 +167,8 @@ def filter_inputs(inputs: Iterable[Input], range_filter: "RangeFilter") -> Itera
     yield from range_filter.finish()
 
 
-def _progress(inputs: list[Input]) -> Iterable[Input]:
-    """A bar once the work has taken a while. Where it goes to a file, it is redrawn seldom."""
-    pause_s = 0.2 if sys.stderr.isatty() else 5.0
-    return tqdm(inputs, unit=" inputs", delay=2.0, mininterval=pause_s, leave=False, file=sys.stderr)
-
-
 def _describe(log: Log) -> None:
-    duration_s = log.odometry[-1].t - log.odometry[0].t
-    counts = f"{len(log.odometry):,} poses over {duration_s:,.0f} s, {len(log.ranges):,} ranges"
+    counts = f"{len(log.odometry):,} poses, {len(log.ranges):,} ranges"
     _say([f"{log.name}: {log.format}, {counts}", *(f"  {note}" for note in log.notes)])
 
 

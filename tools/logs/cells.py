@@ -81,6 +81,13 @@ _DOTTED = re.compile(r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4}),? +(?P<
 _EPOCH_UNITS = ((1e17, 1e9, "nanoseconds"), (1e14, 1e6, "microseconds"), (1e11, 1e3, "milliseconds"))
 
 
+def epoch_unit(first_time: float) -> tuple[float, str]:
+    """Ticks a second, and their name. As seconds, a Unix time in a finer unit would be thousands of years."""
+    return next(
+        ((ticks, name) for least, ticks, name in _EPOCH_UNITS if first_time >= least), (1.0, "seconds")
+    )
+
+
 def parse_date(cell: str) -> datetime:
     """ISO 8601, and the other spellings in which the day cannot be taken for the month."""
     if found := _YEAR_FIRST.fullmatch(cell) or _DOTTED.fullmatch(cell):
@@ -137,9 +144,7 @@ class Clock:
     def _seconds(self, value: float) -> float:
         if isinstance(self._unit, float):
             return value * self._unit if self._unit >= 1 else value / round(1 / self._unit)
-        if not self._kind:  # as seconds, these would be thousands of years
-            for least, per_second, name in _EPOCH_UNITS:
-                if value >= least:
-                    self._per_second, self.note = per_second, f"times read as {name} since 1970"
-                    break
+        if not self._kind:
+            self._per_second, name = epoch_unit(value)
+            self.note = f"times read as {name} since 1970" if self._per_second != 1 else ""
         return value / self._per_second

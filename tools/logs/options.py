@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from gkcm.onboard.config import Config, load_config
+from gkcm.onboard.config import Config
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    config: Config = field(default_factory=lambda: load_config(None))  # sound speed and devices
+    config: Config = field(default_factory=Config)
     robot: str | None = None
     columns: Sequence[str] = ()  # each ROLE=HEADER[:UNIT]
     encoding: str | None = None
     decimal: str | None = None  # "." or ","
     turnaround_s: float = 0.0  # of the beacons, taken off two-way travel times
-    drivers: Sequence[str] = ()  # for serial text, where the configuration names no devices
+    session: str | None = None  # of a record that holds several
+    recorded_settings: bool = True  # filter a record under its own settings rather than under `config`

@@ -14,7 +14,9 @@ from gkcm.tools.logs.options import ReadOptions
 from gkcm.tools.logs.plaza import is_plaza, read_plaza
 from gkcm.tools.logs.pyfg import is_pyfg
 from gkcm.tools.logs.pyfg_log import read_pyfg
-from gkcm.tools.logs.table import Table, find_table
+from gkcm.tools.logs.record_log import FilteredLog, is_record, read_records
+from gkcm.tools.logs.serial_log import is_serial, read_serial_text
+from gkcm.tools.logs.table import find_table
 from gkcm.tools.logs.table_log import read_tables
 from gkcm.tools.logs.text import Text, check_size, decode, quoted, read_bytes
 from gkcm.tools.logs.units import Choice, parse_choice
@@ -25,12 +27,21 @@ def read_log(*paths: Path | str, options: ReadOptions | None = None, robot: str 
     options = options or ReadOptions(robot=robot)
     choices = [parse_choice(argument) for argument in options.columns]
     files = [Path(path) for path in paths]
-    check_size(files)
     if len({file.resolve() for file in files}) < len(files):
         raise InputError("the same file is given twice")
-    texts = [decode(read_bytes(file), str(file), options.encoding) for file in files]
-    log = _read_texts(texts, choices, options)
+    if any(map(is_record, files)):
+        if choices or options.robot:
+            raise InputError("a record has no columns to name and no robots to pick")
+        log = read_records(files, options)
+    else:
+        if options.session:
+            raise InputError(f"--session is for the filter's records, and {files[0]} is none")
+        check_size(files)
+        texts = [decode(read_bytes(file), str(file), options.encoding) for file in files]
+        log = _read_texts(texts, choices, options)
     log.paths += files
+    if isinstance(log, FilteredLog):
+        return log
     _check(log, options, parts=len(files))
     if options.config.range_sigma_given and any(each.sigma_m for each in log.ranges.values()):
         log = _without_sigmas(log)
@@ -53,16 +64,22 @@ def _read_texts(texts: list[Text], choices: Sequence[Choice], options: ReadOptio
             return read_pyfg(text, options.robot)
         if is_alog(text):
             return read_alog(text, choices, options)
-    return read_tables([_table(text, choices) for text in texts], choices, options)
+    tables = [find_table(text, choices) for text in texts]
+    if all(tables):
+        return read_tables([table for table in tables if table], choices, options)
+    unknown = [text for text, table in zip(texts, tables, strict=True) if not table and not is_serial(text)]
+    if unknown:
+        raise _unknown_format(unknown[0])
+    if any(tables) or choices:
+        raise InputError("serial text has no columns, and cannot be joined with a table")
+    return read_serial_text(texts, options.config)
 
 
-def _table(text: Text, choices: Sequence[Choice]) -> Table:
-    if table := find_table(text, choices):
-        return table
+def _unknown_format(text: Text) -> InputError:
     line, content = next(text.numbered())
     if any("\0" in each for each in text.lines[:100]):
-        raise InputError(f"{text.name} is neither text nor an MCAP record")
-    raise text.error(
+        return InputError(f"{text.name} is neither text nor an MCAP record")
+    return text.error(
         line,
         f"{quoted(content)} starts no known format: PyFG, a table with a header such as "
         "t,x,y,yaw,depth,beacon,range, MOOS .alog, raw Plaza, timestamped serial text or an MCAP record. "

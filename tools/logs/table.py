@@ -49,7 +49,7 @@ class Table:
 
         def lines() -> Iterator[str]:
             nonlocal start
-            for line, content in enumerate(self.text.lines[self.first_line - 1 :], self.first_line):
+            for line, content in self.text.lines_from(self.first_line):
                 if not start and re.match(r"\s*#(?!N/A)", content):
                     self.skipped["comment lines"] += 1
                 else:

@@ -3,10 +3,14 @@
 import codecs
 import math
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
+from typing import TypeVar
+
+from tqdm import tqdm
 
 from gkcm.core.errors import InputError
 
@@ -27,6 +31,15 @@ _CONTAINERS = {
 }
 _LINE_END = re.compile(r"\r{0,2}\n|\r")
 _MAX_DECIMALS = 6  # a number that still has this many has lost nothing that matters
+_QUICK_LINES = 200_000  # fewer are read in a moment
+
+Item = TypeVar("Item")
+
+
+def progress(items: Iterable[Item], unit: str) -> Iterable[Item]:
+    """A bar once the work has taken a while. Where it goes to a file, it is redrawn seldom."""
+    pause_s = 0.2 if sys.stderr.isatty() else 5.0
+    return tqdm(items, unit=f" {unit}", delay=2.0, mininterval=pause_s, leave=False, file=sys.stderr)
 
 
 @dataclass
@@ -38,7 +51,11 @@ class Text:
 
     def numbered(self) -> Iterator[tuple[int, str]]:
         """The lines that are not blank, trimmed, each after its number."""
-        return ((number, trimmed) for number, line in enumerate(self.lines, 1) if (trimmed := line.strip()))
+        return ((number, trimmed) for number, line in self.lines_from(1) if (trimmed := line.strip()))
+
+    def lines_from(self, first: int) -> Iterator[tuple[int, str]]:
+        lines = progress(self.lines, "lines") if len(self.lines) > _QUICK_LINES else self.lines
+        return islice(enumerate(lines, 1), first - 1, None)
 
     def error(self, line: int, cause: object) -> InputError:
         return InputError(f"{self.name}, line {line}: {printable(str(cause))}")

@@ -1,0 +1,117 @@
+"""What came from the serial ports, as a Log: timestamped text, or the bytes that the device daemons recorded.
+
+It goes through the vehicle's own drivers and dead reckoning, and stays in the order in which it arrived.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+from gkcm.core.errors import InputError
+from gkcm.core.measurements import Range
+from gkcm.drivers.base import Driver
+from gkcm.drivers.events import INVALID_KINDS, Notice
+from gkcm.drivers.recording import listener, split_stamp
+from gkcm.drivers.registry import SETTINGS
+from gkcm.onboard.config import Config
+from gkcm.onboard.dead_reckoning import DeadReckoner
+from gkcm.onboard.device_daemon import as_input
+from gkcm.onboard.messages import DeviceReport
+from gkcm.tools.logs.cells import epoch_unit
+from gkcm.tools.logs.log import Input, Log, counted, listed
+from gkcm.tools.logs.text import Text
+
+_CHECKSUM = re.compile(r"\*[0-9A-Fa-f]{2}$")
+
+
+class Arrival(NamedTuple):
+    t: float
+    data: bytes
+    drivers: list[Driver[Any]]  # that may be on its port
+    file: str
+    line: int = 0  # 0 for bytes that need not end a frame
+
+
+def _listeners(config: Config) -> list[Driver[Any]]:
+    """The configuration's devices, or else every driver with its defaults."""
+    return [listener(each) for each in config.devices.values() or [kind() for kind in SETTINGS.values()]]
+
+
+def is_serial(text: Text) -> bool:
+    drivers = _listeners(Config())
+    for _, content in islice(text.numbered(), 200):
+        for driver in drivers:
+            driver.receive(split_stamp(content[:1000].encode())[1] + b"\r\n", 0.0)
+    return any(driver.frames for driver in drivers)
+
+
+def read_serial_text(texts: Sequence[Text], config: Config) -> Log:
+    arrivals = [arrival for text in texts for arrival in _arrivals(text, _listeners(config))]
+    log = read_arrivals(", ".join(text.name for text in texts), "serial text", arrivals, config)
+    log.notes[:0] = [note for text in texts for note in text.notes]
+    return log
+
+
+def _arrivals(text: Text, drivers: list[Driver[Any]]) -> Iterator[Arrival]:
+    t, per_second, unstamped = None, 0.0, 0
+    for line, content in text.numbered():
+        if text.may_be_cut(line) and not _CHECKSUM.search(content):
+            text.refuse(line, "it has neither a line end nor a checksum")
+            continue
+        stamp, data = split_stamp(text.lines[line - 1].lstrip().encode())
+        if stamp is not None:
+            per_second = per_second or epoch_unit(stamp)[0]
+            t = stamp / per_second
+        unstamped += stamp is None
+        if t is not None:
+            yield Arrival(t, data + b"\r\n", drivers, text.name, line)
+    if t is None:
+        raise InputError(
+            f"{text.name} is serial text without times, which only `gkcm decode` can use: "
+            "for a replay each line starts with seconds or an ISO date"
+        )
+    if unstamped:
+        text.notes.append(f"{text.name}: lines without a time, given that of the line above: {unstamped:,}")
+
+
+def read_arrivals(name: str, format: str, arrivals: Iterable[Arrival], config: Config) -> Log:
+    reckoner = DeadReckoner(config.dead_reckoning)
+    measured: list[tuple[int, Input]] = []  # each after its arrival's place in the files
+    heard: Counter[str] = Counter()
+    notices: Counter[str] = Counter()
+    unread: list[Arrival] = []
+    for place, arrival in sorted(enumerate(arrivals), key=lambda each: each[1].t):
+        is_frame = False
+        for driver in arrival.drivers:
+            frames = driver.frames
+            events = driver.receive(arrival.data, arrival.t)
+            is_frame |= driver.frames > frames
+            for event in events:
+                if isinstance(event, Notice):
+                    # On a shared port, each driver takes the others' lines for noise.
+                    notices[event.kind] += not (arrival.line and event.kind in INVALID_KINDS)
+                    continue
+                heard[driver.settings.driver] += 1
+                message = as_input(event, config.acoustics.sound_speed_mps)
+                if isinstance(message, Range):
+                    measured.append((place, Input(message)))
+                elif not isinstance(message, DeviceReport) and (pose := reckoner.add(message)):
+                    measured.append((place, Input(pose)))
+            if not all(isinstance(event, Notice) for event in events):
+                break
+        if arrival.line and not is_frame:
+            unread.append(arrival)
+
+    range_indexes = [index for index, (_, each) in enumerate(measured) if isinstance(each.measurement, Range)]
+    ids = {index: id for id, index in enumerate(sorted(range_indexes, key=lambda index: measured[index][0]))}
+    inputs = [Input(each.measurement, ids.get(index)) for index, (_, each) in enumerate(measured)]
+    notes = counted("measurements", heard) + counted("notices", notices)
+    notes += counted("dead reckoning left out", Counter(reckoner.dropped))
+    if unread:
+        places = listed((f"{each.file}, line {each.line}" for each in unread), most=1)
+        notes.append(f"damaged, or of no known device: {places}")
+    if not config.devices:
+        notes.append("read with each driver's defaults: [devices] in --config gives other settings")
+    return Log(name, format, inputs, notes=notes)
