@@ -1,0 +1,59 @@
+"""Several robots' pose graphs from one file: PyFG, g2o or our own format for cameras, told by content."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from gkcm.core.closures import PoseEdge
+from gkcm.core.errors import InputError
+from gkcm.tools.logs.pyfg import parse_pyfg, split_pose_name, square
+from gkcm.tools.logs.text import Text, read_text
+from gkcm.tools.merge import camera_file, g2o
+from gkcm.tools.merge.graph import Graph, records
+
+
+def read_graph(path: Path, first_ids: Sequence[int] | None = None) -> Graph:
+    """`first_ids` says where each robot of a g2o file begins."""
+    text = read_text(path)
+    _, first = next(records(text), (0, []))
+    if not first:
+        raise InputError(f"{path} is empty")
+    if first[0] != camera_file.HEADER and first[0] not in camera_file.TAGS and not _names_its_poses(first):
+        graph = g2o.parse_g2o(text, first_ids)
+    elif first_ids is not None:
+        raise InputError(f"--robots is for g2o files: in {path} the poses' names tell the robots apart")
+    elif first[0] == camera_file.HEADER or first[0] in camera_file.TAGS:
+        graph = camera_file.parse_cameras(text)
+    else:
+        graph = _from_pyfg(text)
+    if len(graph.robots) < 2:
+        raise InputError(
+            f"{path} holds {'one robot' if graph.robots else 'no poses'}: there is nothing to merge"
+        )
+    return graph
+
+
+def _names_its_poses(fields: list[str]) -> bool:
+    """PyFG has g2o's tags, but a letter in each name."""
+    return fields[0].startswith(("VERTEX", "EDGE")) and any(each[0].isalpha() for each in fields[1:3])
+
+
+def _from_pyfg(text: Text) -> Graph:
+    """The vertices hold the truth, so only their names are taken."""
+    parsed = parse_pyfg(text)
+    graph = Graph(text)
+    for name in parsed.poses:
+        graph.add_pose(name, *split_pose_name(name))
+    for edge in parsed.pose_edges:
+        graph.add_edge(
+            PoseEdge(edge.source, edge.target, edge.value, np.array(square(edge.covariance))), edge.line
+        )
+    unused = {
+        "range": parsed.ranges,
+        "edge to a landmark": parsed.landmark_edges,
+        "prior": parsed.pose_priors + parsed.landmark_priors,
+    }
+    graph.unused = +Counter({kind: len(lines) for kind, lines in unused.items()})
+    return graph
