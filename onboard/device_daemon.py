@@ -1,0 +1,116 @@
+"""`gkcm device`: the process that owns one serial port, records it, and sends its measurements to the filter.
+
+It never waits for anything but its port. A filter that is away fills a queue, a full disk costs the record,
+and what either loses is counted in the report that goes to the filter once a second.
+"""
+
+import argparse
+import logging
+import math
+import time
+from pathlib import Path
+
+from gkcm.core.errors import InputError
+from gkcm.core.measurements import Odometry, Range
+from gkcm.drivers.events import Depth, Event, Heading, Notice, Pose, TravelTime, Velocity
+from gkcm.onboard.bus import Sender
+from gkcm.onboard.config import Config, load_config
+from gkcm.onboard.device_link import DeviceLink
+from gkcm.onboard.messages import HEALTH_PERIOD_S, Condition, Input
+from gkcm.onboard.notify import Service
+from gkcm.onboard.record import SERIAL_TOPICS, Recorder, SerialBytes
+
+_LOG_SPACING_S = 60.0  # between two lines on one subject; the counts in `health` miss nothing
+
+_log = logging.getLogger(__name__)
+
+
+def as_input(event: TravelTime | Pose | Velocity | Heading | Depth, sound_speed_mps: float) -> Input:
+    if isinstance(event, TravelTime):
+        return Range(event.t, event.beacon, event.travel_time_s * sound_speed_mps)
+    if isinstance(event, Pose):
+        return Odometry(
+            event.t, event.x, event.y, event.yaw, event.depth, event.var_xy, None, event.valid, event.epoch
+        )
+    return event
+
+
+class _Daemon:
+    def __init__(
+        self, config: Config, name: str, service: Service, sender: Sender, recorder: Recorder
+    ) -> None:
+        self._config = config
+        self._service = service
+        self._sender = sender
+        self._recorder = recorder
+        self._link = DeviceLink(name, config.devices[name], self._record)
+        self._counts = self._link.health.counts
+        self._state: Condition | None = None
+        self._logged_at: dict[str, float] = {}
+
+    def run(self) -> None:
+        report_at = time.monotonic() + HEALTH_PERIOD_S
+        self._recorder.maintain(time.monotonic())
+        self._link.turn(-math.inf)  # so that a port which is there is open by READY
+        self._service.ready()
+        while not self._service.stopping:
+            for event in self._link.turn(report_at, [self._service]):
+                self._forward(event)
+            now = time.monotonic()
+            self._recorder.maintain(now)
+            if now >= report_at:
+                report_at = now + HEALTH_PERIOD_S
+                self._report(now)
+            self._service.progress()
+        self._report(time.monotonic())
+        self._link.close()
+        _log.info("stopped: %s", ", ".join(f"{kind} {n}" for kind, n in sorted((+self._counts).items())))
+
+    def _record(self, direction: str, data: bytes, now: float) -> None:
+        self._recorder.write(direction, SerialBytes(now, data))
+
+    def _forward(self, event: Event) -> None:
+        if isinstance(event, Notice):
+            if self._may_log(event.kind, event.t):
+                _log.info("%s (%d so far): %s", event.kind, self._counts[event.kind], event.detail)
+        elif not self._sender.send(as_input(event, self._config.acoustics.sound_speed_mps)):
+            self._counts["queue_dropped"] += 1
+            if self._may_log("queue_dropped", event.t):
+                limit = self._config.bus.sender_queue
+                _log.warning("the filter is away and %d messages wait for it: dropping newer ones", limit)
+
+    def _report(self, now: float) -> None:
+        self._counts["record_lost"] = self._recorder.lost
+        self._counts["record_files_deleted"] = self._recorder.files_deleted
+        report = self._link.health.report(now)
+        self._sender.send(report)
+        if report.state is not self._state:
+            self._state = report.state
+            text = f"{report.state}: {report.detail}" if report.detail else report.state
+            _log.log(logging.INFO if report.state is Condition.OK else logging.WARNING, "%s", text)
+            self._service.status(text)
+
+    def _may_log(self, subject: str, now: float) -> bool:
+        if now - self._logged_at.get(subject, -math.inf) < _LOG_SPACING_S:
+            return False
+        self._logged_at[subject] = now
+        return True
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", metavar="NAME", help="as in [devices.NAME]")
+    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the TOML configuration")
+
+
+def run(args: argparse.Namespace) -> int:
+    with Service(f"device {args.name}") as service:
+        config = load_config(args.config)
+        if args.name not in config.devices:
+            known = ", ".join(config.devices) or "none"
+            raise InputError(f"{args.config} has no [devices.{args.name}]; its devices are: {known}")
+        with (
+            Sender(config.bus, args.name) as sender,
+            Recorder(config.record, args.name, SERIAL_TOPICS) as recorder,
+        ):
+            _Daemon(config, args.name, service, sender, recorder).run()
+    return 0
