@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--seconds",
         type=float,
         metavar="S",
-        help="listen for this long; 0 opens no port (default: until each device has been heard or is overdue)",
+        help="listen for this long; 0 opens no port (default: until each device is heard or overdue)",
     )
 
 
