@@ -1,5 +1,7 @@
 """Checks a command's output paths before its work starts."""
 
+import os
+import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -25,3 +27,11 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path | No
             raise InputError(f"cannot write {flag} {path}: {error.strerror}") from None
         if not existed:
             path.resolve().unlink()
+
+
+def is_stdout(path: Path) -> bool:
+    """As /dev/stdout is, or the file that the shell has sent standard output to."""
+    try:
+        return path != Path(os.devnull) and os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno()))
+    except (OSError, ValueError):
+        return False

@@ -5,6 +5,7 @@ import codecs
 import math
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -18,7 +19,7 @@ from gkcm.tools.logs import Input, Log, ReadOptions, read_log
 from gkcm.tools.logs.log import listed
 from gkcm.tools.logs.record_log import FilteredLog
 from gkcm.tools.logs.text import printable, progress
-from gkcm.tools.outputs import check_outputs
+from gkcm.tools.outputs import check_outputs, is_stdout
 from gkcm.tools.replay_summary import summarise
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--column",
         action="append",
         default=[],
-        metavar="ROLE=HEADER[:UNIT]",
+        metavar="ROLE=[FILE#]HEADER[:UNIT]",
         help="what a column holds, as in yaw=Hdg:compass, lat=GPS_1 or range.north=TT1:two-way-ms",
     )
     add("--turnaround", type=_seconds, default=0.0, metavar="S", help="taken off two-way travel times")
@@ -103,6 +104,13 @@ def run(args: argparse.Namespace) -> int:
     outputs = {f"--{name}": path for name in _OUTPUTS if (path := getattr(args, name))}
     _check_flags(args, list(outputs))
     check_outputs(outputs, [*args.log, args.config])
+    # An output that goes to standard output has it to itself.
+    with redirect_stdout(sys.stderr if any(map(is_stdout, outputs.values())) else sys.stdout):
+        _replay(args, outputs)
+    return 0
+
+
+def _replay(args: argparse.Namespace, outputs: dict[str, Path]) -> None:
     if args.report:
         from gkcm.tools.report.page import require_matplotlib
 
@@ -128,7 +136,7 @@ def run(args: argparse.Namespace) -> int:
 
         sent = publish(progress(log.inputs, "inputs"), config.bus, args.speed or 1.0)
         _say([f"sent {sent:,} messages to {config.bus.input}"])
-        return 0
+        return
 
     is_solved = bool(outputs.keys() - {"--verdicts"})
     if isinstance(log, FilteredLog):
@@ -142,12 +150,10 @@ def run(args: argparse.Namespace) -> int:
         published = verdicts = list(filter_inputs(progress(log.inputs, "inputs"), range_filter))
         status = range_filter.status()
     if args.verdicts:
-        with args.verdicts.open("wb") as file:
-            file.writelines(encode(verdict) + b"\n" for verdict in published)
+        _write_verdicts(args.verdicts, published)
     _say(["", *summarise(verdicts, status)])
     if is_solved:
         _solve(args, log, verdicts, config)
-    return 0
 
 
 def _check_flags(args: argparse.Namespace, outputs: list[str]) -> None:
@@ -165,6 +171,16 @@ def filter_inputs(inputs: Iterable[Input], range_filter: "RangeFilter") -> Itera
         else:
             yield from range_filter.add_odometry(measurement)
     yield from range_filter.finish()
+
+
+def _write_verdicts(path: Path, verdicts: list[Verdict]) -> None:
+    try:
+        with path.open("wb") as file:
+            file.writelines(encode(verdict) + b"\n" for verdict in verdicts)
+    except BrokenPipeError:
+        raise
+    except OSError as error:  # a full disk's error names no file
+        raise InputError(f"cannot write --verdicts {path}: {error.strerror}") from None
 
 
 def _describe(log: Log) -> None:

@@ -5,6 +5,7 @@ an earlier one was read.
 """
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 
 from gkcm.tools.logs.text import number, quoted
@@ -78,6 +79,8 @@ def _decimal_mark(cell: str) -> str | None:
 _TIME_OF_DAY = re.compile(r"(\d\d?):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-/](?P<month>\d\d?)[-/](?P<day>\d\d?)[T _]+(?P<time>.+)")
 _DOTTED = re.compile(r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4}),? +(?P<time>.+)")
+_LOCAL_DATE = re.compile(r"(\w+[-/ ]\w+[-/, ]+\d{4}),? +(\d\d?:\d\d:\d\d(?:[.,]\d{1,6})?) ?([AaPp][Mm])?")
+_DATE_FORMS = ("%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y")
 _EPOCH_UNITS = ((1e17, 1e9, "nanoseconds"), (1e14, 1e6, "microseconds"), (1e11, 1e3, "milliseconds"))
 
 
@@ -109,6 +112,7 @@ class Clock:
         self._unit = unit
         self._kind = ""
         self._per_second = 1.0
+        self._date_form = ""
         self._last_s = 0.0
         self.note = ""
 
@@ -126,20 +130,35 @@ class Clock:
             return "a date", unix_seconds(datetime.strptime(cell, self._unit))
         if not cell:
             raise ValueError("the time is missing")
-        if ":" not in cell and "T" not in cell:
+        if ":" not in cell and not re.match(r"\d{8}T", cell):
             return "a number", self._seconds(self._numbers.read(cell, "the time", line))
         if found := _TIME_OF_DAY.fullmatch(cell):
-            return "a time of day", int(found[1]) * 3600 + int(found[2]) * 60 + float(
-                found[3].replace(",", ".")
-            )
+            seconds = float(found[3].replace(",", "."))
+            return "a time of day", int(found[1]) * 3600 + int(found[2]) * 60 + seconds
         try:
             moment = parse_date(cell)
         except ValueError:
-            raise ValueError(
-                f"the time {quoted(cell)} is no ISO date, so its fields could be in any order: "
-                "give its format, as in --column 't=HEADER:%d/%m/%Y %H:%M:%S'"
-            ) from None
+            moment = self._local_date(cell)
         return f"a date {'with' if moment.tzinfo else 'without'} a time zone", unix_seconds(moment)
+
+    def _local_date(self, cell: str) -> datetime:
+        """The first date settles the order of day and month, if only one order fits it."""
+        if found := _LOCAL_DATE.fullmatch(cell):
+            day, time = re.sub(r"[-/, ]+", " ", found[1]), found[2].replace(",", ".")
+            time_form = ("%I:%M:%S" if found[3] else "%H:%M:%S") + (".%f" if "." in time else "")
+            fits = {}
+            for form in [self._date_form] if self._date_form else _DATE_FORMS:
+                with suppress(ValueError):
+                    fits[form] = datetime.strptime(
+                        f"{day} {time} {found[3] or 'AM'}", f"{form} {time_form} %p"
+                    )
+            if len(fits) == 1:
+                self._date_form, moment = fits.popitem()
+                return moment
+        raise ValueError(
+            f"the time {quoted(cell)} is neither a number nor a date whose order is certain: "
+            "give its format, as in --column 't=HEADER:%d/%m/%Y %H:%M:%S'"
+        )
 
     def _seconds(self, value: float) -> float:
         if isinstance(self._unit, float):

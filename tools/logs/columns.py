@@ -62,12 +62,14 @@ def _label(header: str, unit_below: str) -> _Label:
     if found := re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]", name):
         name, unit = found[1].strip(), found[2].strip()
     elif (found := re.fullmatch(r"(.*[^ _/])[ _/]{1,3}([^ _/]+)", name)) and unit_named(found[2]):
-        names_beacon = _key(found[1]) in ("range", "ranges") and len(found[2]) == 1 and found[2] != "m"
+        names_beacon = header_key(found[1]) in ("range", "ranges") and len(found[2]) == 1 and found[2] != "m"
         name, unit = (name, unit) if names_beacon else (found[1], found[2])  # "range_H" is not in hours
-    return _Label(name, _key(name), None if unit.lower() in _UNITLESS_NOTES else unit_named(unit) or unit)
+    return _Label(
+        name, header_key(name), None if unit.lower() in _UNITLESS_NOTES else unit_named(unit) or unit
+    )
 
 
-def _key(name: str) -> str:
+def header_key(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
@@ -111,9 +113,10 @@ def is_position(choice: Choice) -> bool:
 
 
 def is_row_of_units(cells: Sequence[str]) -> bool:
-    return not any(re.match(r"[-+]?[.,]?\d", cell) for cell in cells) and any(
-        unit_named(cell.strip("()[]")) for cell in cells
-    )
+    spellings = [cell.strip("()[]") for cell in cells]
+    if any(re.match(r"[-+]?[.,]?\d", spelling) for spelling in spellings):
+        return False
+    return any(map(unit_named, spellings)) or set(spellings) <= {"", "-"}
 
 
 def assign(
@@ -132,6 +135,8 @@ def assign(
         if len(matches) > 1 or (matches and choice.role in columns):
             raise ValueError(f"--column {choice.role} fits more than one column: give one, by its number")
         for at in matches:
+            if rival := next((role for role, column in columns.items() if column.at == at), None):
+                raise ValueError(f"--column gives {quoted(headers[at])} as both {rival} and {choice.role}")
             columns[choice.role] = Column(
                 at, headers[at], choice.unit or _unit(choice.role, headers[at], labels[at])
             )

@@ -1,4 +1,4 @@
-"""What every reader returns: the filter's inputs in the order that it gets them, and what else the file held."""
+"""What every reader returns: the filter's inputs, in their order, and what else the file held."""
 
 import math
 from collections import Counter

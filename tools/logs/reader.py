@@ -1,5 +1,6 @@
 """Finds a log's format from its content, hands it to that format's reader, and checks what comes back."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -8,6 +9,7 @@ from msgspec.structs import replace
 
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Range
+from gkcm.tools.logs.columns import is_position
 from gkcm.tools.logs.log import Input, Log, listed
 from gkcm.tools.logs.moos import is_alog, read_alog
 from gkcm.tools.logs.options import ReadOptions
@@ -19,14 +21,16 @@ from gkcm.tools.logs.serial_log import is_serial, read_serial_text
 from gkcm.tools.logs.table import find_table
 from gkcm.tools.logs.table_log import read_tables
 from gkcm.tools.logs.text import Text, check_size, decode, quoted, read_bytes
-from gkcm.tools.logs.units import Choice, parse_choice
+from gkcm.tools.logs.units import Choice, for_file, parse_choice
 
 
-def read_log(*paths: Path | str, options: ReadOptions | None = None, robot: str | None = None) -> Log:
+def read_log(*paths: Path | str, options: ReadOptions | None = None) -> Log:
     """Read one log, from one file or from several that belong together. Raises InputError."""
-    options = options or ReadOptions(robot=robot)
-    choices = [parse_choice(argument) for argument in options.columns]
+    options = options or ReadOptions()
     files = [Path(path) for path in paths]
+    if not files:
+        raise InputError("no log was named")
+    choices = [parse_choice(argument, files) for argument in options.columns]
     if len({file.resolve() for file in files}) < len(files):
         raise InputError("the same file is given twice")
     if any(map(is_record, files)):
@@ -64,7 +68,13 @@ def _read_texts(texts: list[Text], choices: Sequence[Choice], options: ReadOptio
             return read_pyfg(text, options.robot)
         if is_alog(text):
             return read_alog(text, choices, options)
-    tables = [find_table(text, choices) for text in texts]
+    for choice in choices:
+        if len(texts) > 1 and is_position(choice) and not choice.file:
+            raise InputError(
+                f"--column {choice.role}={choice.header}: say in which file, "
+                f"as in {choice.role}={Path(texts[-1].name).name}#{choice.header}"
+            )
+    tables = [find_table(text, for_file(choices, text.name)) for text in texts]
     if all(tables):
         return read_tables([table for table in tables if table], choices, options)
     unknown = [text for text, table in zip(texts, tables, strict=True) if not table and not is_serial(text)]
@@ -100,7 +110,11 @@ def _check(log: Log, options: ReadOptions, parts: int) -> None:
         )
     if ties := sum(earlier.t == later.t for earlier, later in pairwise(log.odometry)):
         log.notes.append(f"poses at the time of the one before, as if the clock were too coarse: {ties:,}")
-    if absent := options.config.beacons.keys() - {each.beacon for each in log.ranges.values()}:
+    names = {each.beacon for each in log.ranges.values()}
+    spellings = Counter(name.casefold() for name in names)
+    if alike := sorted(name for name in names if spellings[name.casefold()] > 1):
+        log.notes.append(f"names that differ only in case, taken for different beacons: {listed(alike)}")
+    if absent := options.config.beacons.keys() - names:
         log.notes.append(
             f"beacons that the configuration names and the log does not: {listed(sorted(absent))}"
         )

@@ -95,7 +95,7 @@ def _read_filter(name: str, paths: list[Path], options: ReadOptions) -> Filtered
         "MCAP record",
         inputs,
         notes=notes,
-        paths=list(playback.files),
+        paths=[file for path in paths if path.is_dir() for file in path.glob("*.mcap")],
         published=published,
         verdicts=verdicts,
         status=playback.status,

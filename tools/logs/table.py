@@ -14,6 +14,7 @@ from gkcm.tools.logs.units import Choice
 TITLE_LINES = 200  # how far down the header is looked for
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LONGEST_HEADER = 100_000
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]{3,7}[!?])")  # "#N/A" and "#DIV/0!" are a spreadsheet's cells
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+.,:/\dTZeE ]*")
 
 
@@ -26,6 +27,7 @@ class Table:
     first_line: int  # of the rows
     units: list[str] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
+    starts_with_name: bool = False  # so that a row may start with "#1", which is then no comment
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row after its line's number, as trimmed cells, of which there are as many as headers."""
@@ -44,13 +46,18 @@ class Table:
                 self.skipped["short rows, whose last cells were taken as blank"] += len(cells) < width
                 yield line, cells[:width] + [""] * (width - len(cells))
 
+    def _is_comment(self, content: str) -> bool:
+        if not _COMMENT.match(content):
+            return False
+        return not (self.starts_with_name and len(_split(content, self.delimiter)) == len(self.headers))
+
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         start = 0  # of the record being read, which a quoted cell can carry over several lines
 
         def lines() -> Iterator[str]:
             nonlocal start
             for line, content in self.text.lines_from(self.first_line):
-                if not start and re.match(r"\s*#(?!N/A)", content):
+                if not start and self._is_comment(content):
                     self.skipped["comment lines"] += 1
                 else:
                     start = start or line
@@ -58,7 +65,7 @@ class Table:
 
         try:
             for cells in csv.reader(lines(), delimiter=self.delimiter, skipinitialspace=True, strict=True):
-                yield start, [cell.strip() for cell in cells]
+                yield start, [cell.strip().rstrip("\0") for cell in cells]
                 start = 0
         except csv.Error as error:
             self.text.refuse(start, f"a quotation mark is out of place, or a cell is too long ({error})")

@@ -1,9 +1,7 @@
 """One table, or odometry and ranges in several, as a Log."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
 
 from msgspec.structs import replace
 
@@ -12,15 +10,16 @@ from gkcm.core.measurements import Odometry, Range
 from gkcm.tools.logs.geodesy import east_north
 from gkcm.tools.logs.log import Log, Truth, counted, in_time_order, listed, pick_robot
 from gkcm.tools.logs.options import ReadOptions
+from gkcm.tools.logs.plausibility import Placed, check_track
 from gkcm.tools.logs.table import Table
-from gkcm.tools.logs.table_rows import Row, RowReader
+from gkcm.tools.logs.table_rows import RowReader
 from gkcm.tools.logs.text import quoted
-from gkcm.tools.logs.units import Choice
+from gkcm.tools.logs.units import Choice, for_file
 
 
 def read_tables(tables: Sequence[Table], choices: Sequence[Choice], options: ReadOptions) -> Log:
     name = ", ".join(table.text.name for table in tables)
-    readers = [RowReader(table, choices, options) for table in tables]
+    readers = [RowReader(table, for_file(choices, table.text.name), options) for table in tables]
     _check_columns(readers, choices)
     rows = {reader: reader.read() for reader in readers}
     robots = sorted({row.robot for each in rows.values() for row in each} - {""})
@@ -32,7 +31,6 @@ def read_tables(tables: Sequence[Table], choices: Sequence[Choice], options: Rea
     posed = [(row.pose, row, reader) for reader in readers for row in rows[reader] if row.pose]
     posed = sorted((each for each in posed if each[1].robot in ("", robot)), key=lambda each: each[0].t)
     odometry = [pose for pose, _, _ in posed]
-    notes += _check_yaw(posed)
     every_range = ((each, row) for reader in readers for row in rows[reader] for each in row.ranges)
     ranges = {id: each for id, (each, row) in enumerate(every_range) if row.robot in ("", robot)}
     if odometry and "lon" in posed[0][2].columns:
@@ -42,6 +40,9 @@ def read_tables(tables: Sequence[Table], choices: Sequence[Choice], options: Rea
         )
         odometry = [_place_pose(pose, origin) for pose in odometry]
         ranges = {id: _place_source(each, origin) for id, each in ranges.items()}
+    notes += check_track(
+        [Placed(pose, row.line, reader) for pose, (_, row, reader) in zip(odometry, posed, strict=True)]
+    )
     track = sorted(
         {row.truth for each in rows.values() for row in each if row.truth and row.robot in ("", robot)}
     )
@@ -70,20 +71,6 @@ def _check_columns(readers: list[RowReader], choices: Sequence[Choice]) -> None:
     if roles & {"x", "source_x"} and roles & {"lon", "source_lon"}:
         names = ", ".join(reader.text.name for reader in readers)
         raise InputError(f"{names}: positions must be all in x and y, or all in latitude and longitude")
-
-
-def _check_yaw(posed: list[tuple[Odometry, Row, RowReader]]) -> list[str]:
-    """A yaw with no unit is in radians, wrapped or not. Degrees give themselves away by their steps."""
-    bare = [each for each in posed if (column := each[2].columns.get("yaw")) and column.unit is None]
-    if not bare or not math.tau < max(abs(pose.yaw) for pose, _, _ in bare) <= 360:
-        return []
-    fix = f"--column 'yaw={bare[0][2].columns['yaw'].header}:UNIT', with rad, deg or compass"
-    # A vehicle that has turned through more than a circle has done so in small steps, from near zero.
-    for (earlier, _, _), (later, row, reader) in pairwise(bare):
-        if abs(later.yaw - earlier.yaw) > 1.1 * math.tau:
-            cause = f"yaw steps from {earlier.yaw:g} to {later.yaw:g}, which looks like degrees: add {fix}"
-            raise reader.text.error(row.line, cause)
-    return [f"yaw goes beyond a full turn and was read as radians: if it is in degrees, add {fix}"]
 
 
 def _place_pose(pose: Odometry, origin: Odometry) -> Odometry:

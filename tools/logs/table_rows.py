@@ -1,13 +1,14 @@
 """The poses and ranges in one table's rows."""
 
 import math
+import re
 from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from gkcm.core.measurements import Odometry, Range
 from gkcm.tools.logs.cells import Clock, Numbers, is_missing
-from gkcm.tools.logs.columns import assign
+from gkcm.tools.logs.columns import assign, header_key
 from gkcm.tools.logs.log import UNNAMED, counted, listed
 from gkcm.tools.logs.options import ReadOptions
 from gkcm.tools.logs.table import Table
@@ -18,6 +19,7 @@ _FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True)
 _FLAGS |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n"), False)
 _PAIRS = (("x", "y"), ("lon", "lat"), ("source_x", "source_y"), ("source_lon", "source_lat"))
 _LIMITS = {"lat": 90, "source_lat": 90, "lon": 360, "source_lon": 360, "epoch": 1e6}
+_WHOLE_NUMBER = re.compile(r"(\d+)[.,]0+")  # pandas writes beacon 2 as 2.0 in a column that has blanks
 _NOT_NEGATIVE = ("sigma", "source_sigma", "var_xy", "var_yaw")
 
 
@@ -41,6 +43,8 @@ class RowReader:
             self.columns, self.applied = assign(table.headers, table.units, choices)
         except ValueError as cause:
             raise self.text.error(table.header_line, cause) from None
+        self._configured = options.config.beacons.keys()
+        table.starts_with_name = "beacon" in self.columns and self.columns["beacon"].at == 0
         used = {column.at for column in self.columns.values()}
         self._unused = [header for at, header in enumerate(table.headers) if header and at not in used]
         self._beacon_roles = sorted(
@@ -74,7 +78,7 @@ class RowReader:
             raise self.missing("beacon", "beacon", ", or give beacon=none for one beacon, or --unlabelled N")
         if "t" not in self.columns:
             # Rows can stand in for times only where no other column could be the time.
-            goats = "x" in self.columns and self.columns["x"].header.lower() == "insxyz_1"
+            goats = "x" in self.columns and header_key(self.columns["x"].header) == "insxyz1"
             if not alone or not ("t" in have or (self._beacon_roles and (goats or not self._unused))):
                 raise self.missing("time", "t", ", or count a second a row by t=none" if alone else "")
 
@@ -193,4 +197,6 @@ class RowReader:
             raise ValueError("the range has no beacon: name it, or use --unlabelled N")
         if "\n" in beacon:
             raise ValueError("the beacon's name runs over several lines: a quotation mark is out of place")
+        if (whole := _WHOLE_NUMBER.fullmatch(beacon)) and beacon not in self._configured:
+            beacon = whole[1]
         return beacon or UNNAMED, range_m

@@ -29,6 +29,10 @@ _CONTAINERS = {
     b"MATLAB 5": "a MATLAB file: export its table as CSV",
     b"#ROSBAG": "a ROS bag: export its odometry and ranges as CSV",
 }
+# From the stand-ins that `surrogateescape` leaves. The five unassigned bytes stay distinct, as in Windows.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _LINE_END = re.compile(r"\r{0,2}\n|\r")
 _MAX_DECIMALS = 6  # a number that still has this many has lost nothing that matters
 _QUICK_LINES = 200_000  # fewer are read in a moment
@@ -120,7 +124,7 @@ def read_text(path: Path | str, encoding: str | None = None) -> Text:
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> Text:
-    """A byte-order mark outranks `encoding`. With neither, a line that is not UTF-8 is Windows-1252."""
+    """A byte-order mark outranks `encoding`. With neither, a byte that is not UTF-8 is Windows-1252."""
     for magic, what in _CONTAINERS.items():
         if data.startswith(magic):
             raise InputError(f"{name} is {what}")
@@ -135,7 +139,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Text:
         try:
             content = data.decode()
         except UnicodeDecodeError:
-            content = "".join(map(_decode_line, data.splitlines(keepends=True)))
+            content = data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
             notes.append(f"{name} is not all UTF-8: read as Windows-1252 (--encoding names another)")
     # A power cut can leave zeros at the end, DOS tools a Ctrl-Z, and joined files a mark in the middle.
     lines = _LINE_END.split(content.rstrip("\0\x1a").replace("\ufeff", ""))
@@ -152,13 +156,6 @@ def _unicode_form(data: bytes) -> str | None:
         if 0 not in low and high.count(0) > len(high) / 2:
             return encoding
     return "utf-8" if data.startswith(codecs.BOM_UTF8) else None
-
-
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")
 
 
 def number(field: str, what: str, *, finite: bool = True) -> float:

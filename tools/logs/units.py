@@ -1,9 +1,11 @@
-"""The roles that a column can have, the units of each, and `--column ROLE=HEADER[:UNIT]`."""
+"""The roles that a column can have, the units of each, and `--column ROLE=[FILE#]HEADER[:UNIT]`."""
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from difflib import get_close_matches
+from operator import attrgetter
+from pathlib import Path
 from typing import NamedTuple
 
 from gkcm.core.errors import InputError
@@ -74,10 +76,23 @@ class Choice(NamedTuple):
     role: str  # "range.NAME" for the column of one beacon
     header: str | None  # None for "there is no such column"
     unit: str | None
+    file: str | None = None  # the one file that it is for
 
 
-def parse_choice(argument: str) -> Choice:
+def parse_choice(argument: str, files: Sequence[Path]) -> Choice:
     role, _, header = (part.strip() for part in argument.partition("="))
+    for spell in (str, attrgetter("name")):
+        for file in files:
+            if header.startswith(prefix := f"{spell(file)}#"):
+                return _parse(role, header.removeprefix(prefix), argument)._replace(file=str(file))
+    return _parse(role, header, argument)
+
+
+def for_file(choices: Sequence[Choice], name: str) -> list[Choice]:
+    return [choice for choice in choices if choice.file in (None, name)]
+
+
+def _parse(role: str, header: str, argument: str) -> Choice:
     units = ROLES.get("range" if re.fullmatch(r"range\..+", role) else role)
     if not header:
         raise InputError(f"--column takes ROLE=HEADER or ROLE=HEADER:UNIT, not {quoted(argument)}")
