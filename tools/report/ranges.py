@@ -1,0 +1,187 @@
+"""The report of `gkcm replay`: what became of every range, and the solution that the accepted ones give."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+from gkcm.core.measurements import Outcome, Verdict
+from gkcm.onboard.navigation_odometry import is_sane
+from gkcm.tools.logs.log import Log
+from gkcm.tools.report import page, range_plots
+from gkcm.tools.report.page import Html
+from gkcm.tools.report.range_plots import Clock
+from gkcm.tools.solution import Solution, aligned, rms
+
+_MOST_PANELS = 32  # beacons beyond these share one
+_MOST_ROWS = 256
+_MOST_NOTES = 40
+_LONGEST_NAME = 64
+
+_Groups = dict[str, list[Verdict]]
+
+
+def write_report(path: Path, log: Log, verdicts: Sequence[Verdict], solution: Solution, *, name: str) -> None:
+    final = list({verdict.id: verdict for verdict in verdicts}.values())
+    groups = _by_beacon(final)
+    times = solution.track[:, 0].tolist() or [verdict.t for verdict in final if is_sane(verdict.t)]
+    clock = Clock(min(times, default=0.0), max(times, default=0.0))
+    subtitle = f"{log.format}: {len(log.odometry):,} poses over {_duration(clock.last_t - clock.first_t)}"
+    with page.plotting():
+        blocks = [
+            _headline(final, solution),
+            page.section("Map", *_map(log, solution, groups)),
+            page.section("Ranges", *_ranges(groups, clock)),
+            page.section("Residuals", *_residuals(final, solution, clock)),
+            page.section("Reasons", *_reasons(verdicts, final)),
+            page.section("Delay", *_delay(final, clock)),
+        ]
+    if notes := solution.remarks() + log.notes:
+        more = [f"and {len(notes) - _MOST_NOTES:,} more"] if len(notes) > _MOST_NOTES else []
+        blocks.append(page.section("Notes", page.bullets(notes[:_MOST_NOTES] + more)))
+    page.write_page(path, f"Ranges in {name}", subtitle, blocks)
+
+
+def _by_beacon(final: list[Verdict]) -> _Groups:
+    """The beacons with most accepted ranges come first, so that bogus names are the ones cut short."""
+    groups: _Groups = defaultdict(list)
+    for verdict in final:
+        groups[verdict.beacon].append(verdict)
+    return dict(sorted(groups.items(), key=lambda item: (-len(_accepted(item[1])), -len(item[1]))))
+
+
+def _foremost(groups: _Groups, most: int) -> list[tuple[str, list[Verdict]]]:
+    """So many beacons in the order of their names, then the rest as one."""
+    ranked = list(groups.items())
+    shown = sorted(ranked[:most], key=lambda item: (len(item[0]), item[0]))
+    if rest := ranked[most:]:
+        shown.append((f"({len(rest):,} more)", [verdict for _, group in rest for verdict in group]))
+    return shown
+
+
+def _accepted(final: Iterable[Verdict]) -> list[Verdict]:
+    return [verdict for verdict in final if verdict.verdict is Outcome.ACCEPTED]
+
+
+def _delay_s(verdict: Verdict) -> float:
+    return max(verdict.decided_at - verdict.t, 0.0)
+
+
+def _duration(seconds: float) -> str:
+    unit, unit_s = range_plots.time_unit(seconds)
+    return f"{seconds / unit_s:,.1f}".removesuffix(".0") + f" {unit}"
+
+
+def _metres(value: float | None, decimals: int = 1) -> str:
+    return "-" if value is None or math.isnan(value) else f"{value:z.{decimals}f}"
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count / total:.1%}" if total else "-"
+
+
+def _headline(final: list[Verdict], solution: Solution) -> Html:
+    accepted, residuals_m = _accepted(final), list(solution.residuals_m.values())
+    return page.tiles(
+        {
+            "Ranges": len(final),
+            "Accepted": f"{len(accepted):,}" + (f" ({len(accepted) / len(final):.0%})" if final else ""),
+            "Retracted": sum(verdict.verdict is Outcome.RETRACTED for verdict in final),
+            "Beacons placed": len({beacon.name for beacon in solution.beacons}),
+            "Residual, RMS": f"{rms(residuals_m):.2f} m" if residuals_m else "-",
+            "Delay, median": _duration(median(map(_delay_s, accepted))) if accepted else "-",
+        }
+    )
+
+
+def _map(log: Log, solution: Solution, groups: _Groups) -> Iterator[Html]:
+    if not len(solution.track):
+        yield page.paragraph("The log holds no usable pose.")
+    else:
+        reference = None
+        if not solution.residuals_m:
+            caption = "No range could be used, so the track is dead reckoning alone."
+        else:
+            caption = "In the frame of the first pose."
+            if solution.beacons:
+                caption += " A beacon lies within its ellipse with a probability of 95%."
+            rows = np.array(log.truth.track if log.truth else []).reshape(-1, 3)
+            if len(rows := rows[np.isfinite(rows).all(axis=1)]) > 1:
+                solved = solution.positions_at(rows[:, 0])
+                reference = aligned(rows[:, 1] + 1j * rows[:, 2], solved)
+                off_m = rms(reference - solved)
+                caption += (
+                    f" The log's reference track, aligned to the solved one, is {off_m:.2f} m RMS off it."
+                )
+        yield page.figure(range_plots.draw_map(solution, reference), caption)
+    if groups:
+        header = ["Beacon", "Ranges", "Accepted", "Rejected", "Retracted"]
+        header += ["x (m)", "y (m)", "Depth (m)", "Sigma (m)", "Residual, RMS (m)"]
+        yield page.table(header, [_beacon_row(*each, solution) for each in _foremost(groups, _MOST_ROWS)])
+
+
+def _beacon_row(name: str, final: list[Verdict], solution: Solution) -> list[object]:
+    outcomes = Counter(verdict.verdict for verdict in final)
+    counts = [outcomes[each] for each in (Outcome.ACCEPTED, Outcome.REJECTED, Outcome.RETRACTED)]
+    at = max((each for each in solution.beacons if each.name == name), key=lambda b: b.last_t, default=None)
+    place = map(_metres, (at.x, at.y, at.depth, at.sigma_m) if at else [None] * 4)
+    residuals_m = [solution.residuals_m[each.id] for each in final if each.id in solution.residuals_m]
+    spread = _metres(rms(residuals_m) if residuals_m else None, 2)
+    return [page.printable(name, _LONGEST_NAME), len(final), *counts, *place, spread]
+
+
+def _ranges(groups: _Groups, clock: Clock) -> Iterator[Html]:
+    if not groups:
+        yield page.paragraph("The log holds no range.")
+        return
+    drawing, undrawn = range_plots.draw_ranges(_foremost(groups, _MOST_PANELS), clock)
+    caption = "Every range, by its last verdict."
+    if undrawn:
+        caption += f" Not drawn, for a length or a time far off the scale: {undrawn:,}."
+    yield page.figure(drawing, caption)
+
+
+def _residuals(final: list[Verdict], solution: Solution, clock: Clock) -> Iterator[Html]:
+    used = [verdict for verdict in final if verdict.id in solution.residuals_m]
+    if not used:
+        yield page.paragraph("No range went into the solution.")
+        return
+    points = {
+        name: np.array([(verdict.t, solution.residuals_m[verdict.id]) for verdict in group])
+        for name, group in _foremost(_by_beacon(used), len(range_plots.SERIES_COLOURS) - 1)
+    }
+    yield page.figure(
+        range_plots.draw_residuals(points, clock),
+        "Each accepted range less the solved distance. They should scatter evenly about zero: a trend points "
+        "to a wrong sound speed, depth or lever arm.",
+    )
+
+
+def _reasons(verdicts: Sequence[Verdict], final: list[Verdict]) -> Iterator[Html]:
+    if not final:
+        yield page.paragraph("There was nothing to judge.")
+        return
+    counts = Counter((verdict.verdict, verdict.reason) for verdict in final)
+    yield page.figure(range_plots.draw_reasons(counts), "The reason given with each range's last verdict.")
+    waits = {verdict.id: verdict.reason for verdict in verdicts if verdict.verdict is Outcome.DEFERRED}
+    if waits:
+        totals = Counter(waits.values())
+        kept = Counter(waits.get(verdict.id) for verdict in _accepted(final))
+        rows = ([why, n, _share(n, len(final)), _share(kept[why], n)] for why, n in totals.most_common())
+        yield page.table(["Deferred because", "Ranges", "Of all", "Accepted in the end"], rows)
+
+
+def _delay(final: list[Verdict], clock: Clock) -> Iterator[Html]:
+    points = np.array([(verdict.t, _delay_s(verdict)) for verdict in _accepted(final)])
+    if not len(points):
+        yield page.paragraph("No range was accepted.")
+        return
+    delays_s = points[:, 1]
+    yield page.figure(
+        range_plots.draw_delays(points, clock),
+        f"From a range to its acceptance. Half came within {_duration(float(np.median(delays_s)))}, "
+        f"95% within {_duration(float(np.quantile(delays_s, 0.95)))} and all within {_duration(delays_s.max())}.",
+    )
