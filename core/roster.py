@@ -1,0 +1,182 @@
+"""The beacons that the filter follows, when each range names its own."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from gkcm.core.beacon import Beacon, BeaconMemory, Ruling
+from gkcm.core.jury import Finding
+from gkcm.core.ledger import Ledger, Tally
+from gkcm.core.measurements import Outcome, Range
+from gkcm.core.reasons import Reason
+from gkcm.core.rows import (
+    ACCEPTED,
+    DEPTH,
+    PENDING,
+    PLACE_VAR,
+    POSE_COLUMNS,
+    POSE_DEPTH,
+    SETTLED,
+    SOURCE_X,
+    SOURCE_Y,
+    STATUS,
+    T,
+    Table,
+    shift_origin,
+)
+from gkcm.core.seeds import Guess
+from gkcm.core.settings import BeaconSettings, FilterSettings
+
+_SOURCE_SIGMA_M = 0.5  # of a moving source that does not say; about what a surface craft's GNSS gives
+_FRAME_SIGMA_M = 5.0  # how well a moving source's frame is first guessed to match the odometry's
+_RULINGS = 4  # for one range: each acceptance sharpens the fit, and may let more in
+LAST_SEARCHES = 8  # for each beacon, when the input ends
+
+
+class Roster:
+    def __init__(self, settings: FilterSettings, known: Mapping[str, BeaconSettings], ledger: Ledger) -> None:
+        self._settings, self._known, self.ledger = settings, known, ledger
+        self.beacons: dict[str, Beacon] = {}
+        self.start: Table = np.zeros(POSE_COLUMNS)  # the track's first pose, which is kept for the surveys
+        self.survey_origin: tuple[float, float] | None = None  # its place; None once the frame has changed
+
+    def judge(self, heard: Range, row: list[float], answered: bool) -> None:
+        """Take a range whose `row` has its pose. `answered` says that it has been deferred already."""
+        name, ledger = heard.beacon, self.ledger
+        beacon = self.beacons.get(name) or self._enrol(name)
+        if beacon is None:
+            ledger.on_row(row, name, Outcome.REJECTED, Reason.TOO_MANY_BEACONS)
+            return
+        ledger.tallies[name].last_heard_t = heard.t
+        self._locate_source(beacon.memory, heard, row)
+        window = beacon.window
+        if window.pending >= self._settings.max_deferred:
+            self._give_up(name, window.with_status(PENDING)[:1], Reason.BUFFER_FULL)
+        i = beacon.hear(row)
+        self._apply_rulings(name, beacon)
+        if beacon.search_is_due():
+            self._search(name, beacon)
+        if not answered and window.rows[i, STATUS] == PENDING:
+            ledger.on_row(row, name, Outcome.DEFERRED, beacon.why_pending(i), beacon.residual_m(i))
+
+    def _enrol(self, name: str) -> Beacon | None:
+        if len(self.beacons) >= self._settings.max_beacons and not self._make_room():
+            return None
+        beacon = self.beacons[name] = Beacon(self._settings, BeaconMemory())
+        self.ledger.tallies.setdefault(name, Tally())
+        known = self._known.get(name)
+        if known and known.x is not None and known.y is not None:
+            self._set_survey(beacon.memory, known.x, known.y, known.sigma_m)
+        return beacon
+
+    def _set_survey(self, memory: BeaconMemory, x: float, y: float, sigma_m: float) -> None:
+        if self.survey_origin is not None:
+            memory.survey = [x - self.survey_origin[0], y - self.survey_origin[1], sigma_m**2]
+
+    def _make_room(self) -> bool:
+        """Drop the beacon with least to lose. Ties are drawn by lot, or names that come in turn would each
+        push out the next and none would ever be found. A trusted beacon goes only after a long silence."""
+        silent_since = self.ledger.now - self._settings.defer_limit_s
+        stakes = {
+            name: beacon.window.pending
+            for name, beacon in self.beacons.items()
+            if not beacon.window.trusted or self.ledger.tallies[name].last_heard_t < silent_since
+        }
+        if not stakes:
+            return False
+        least = min(stakes.values())
+        tied = [name for name, stake in stakes.items() if stake == least]
+        name = tied[(self.ledger.seq * 2654435761 >> 16) % len(tied)]  # Knuth's multiplicative hash
+        tally = self.ledger.tallies.pop(name)
+        self._give_up(name, self.beacons[name].window.with_status(PENDING), Reason.TOO_MANY_BEACONS)
+        for reason, count in tally.rejected_by_reason.items():
+            self.ledger.counts[reason] = self.ledger.counts.get(reason, 0) + count
+        del self.beacons[name]
+        return True
+
+    def _locate_source(self, memory: BeaconMemory, heard: Range, row: list[float]) -> None:
+        depth = heard.source_depth
+        if depth is None and heard.beacon in self._known:
+            depth = self._known[heard.beacon].depth_m
+        if depth is not None:
+            row[DEPTH] -= depth
+        memory.depth_known = depth is not None and not math.isnan(row[POSE_DEPTH])
+        if heard.source_x is not None and heard.source_y is not None:
+            if memory.source is None:
+                memory.source = [heard.source_x, heard.source_y]
+                self._set_survey(memory, heard.source_x, heard.source_y, _FRAME_SIGMA_M)
+            row[SOURCE_X], row[SOURCE_Y] = (
+                heard.source_x - memory.source[0],
+                heard.source_y - memory.source[1],
+            )
+            row[PLACE_VAR] += (_SOURCE_SIGMA_M if heard.source_sigma_m is None else heard.source_sigma_m) ** 2
+
+    def _apply_rulings(self, name: str, beacon: Beacon) -> None:
+        for _ in range(_RULINGS):
+            ruling = beacon.rule()
+            self._commit(name, beacon, ruling)
+            if not (ruling.accept and beacon.window.pending):
+                break
+            beacon.refit()
+
+    def _search(self, name: str, beacon: Beacon) -> None:
+        if finding := beacon.search(self._learnt(), self.start):
+            self._adopt(name, beacon, finding)
+
+    def _adopt(self, name: str, beacon: Beacon, finding: Finding) -> None:
+        self._commit(name, beacon, beacon.adopt(finding))
+        beacon.refit()
+        self._apply_rulings(name, beacon)
+
+    def _learnt(self) -> Guess | None:
+        """The beacons share one vehicle, so what the best witness has learnt of it serves them all."""
+        witnesses = sorted(self.ledger.tallies, key=lambda name: -self.ledger.tallies[name].accepted)
+        guesses = (self.beacons[name].learnt() for name in witnesses if name in self.beacons)
+        return next((guess for guess in guesses if guess), None)
+
+    def _commit(self, name: str, beacon: Beacon, ruling: Ruling) -> None:
+        window, ledger = beacon.window, self.ledger
+        for i in ruling.retract:
+            row = window.rows[i].tolist()
+            ledger.on_row(row, name, Outcome.RETRACTED, Reason.OVERRULED, beacon.residual_m(i))
+        for i in ruling.accept:
+            row = window.rows[i].tolist()
+            ledger.accept(row, name, beacon.residual_m(i) or 0.0, beacon.sigma_m(row))
+            window.decide(i, ACCEPTED)
+        for i in ruling.reject:
+            residual_m = beacon.residual_m(i) or 0.0
+            reason = Reason.TOO_LONG if residual_m > 0 else Reason.TOO_SHORT
+            ledger.on_row(window.rows[i].tolist(), name, Outcome.REJECTED, reason, residual_m)
+            window.decide(i, SETTLED)
+
+    def _give_up(self, name: str, pending: list[int], reason: Reason) -> None:
+        window = self.beacons[name].window
+        for i in pending:
+            self.ledger.on_row(window.rows[i].tolist(), name, Outcome.REJECTED, reason)
+            window.decide(i, SETTLED)
+
+    def expire(self, before_t: float) -> None:
+        for name, beacon in self.beacons.items():
+            window = beacon.window
+            if window.pending and window.rows[0, T] < before_t:
+                stale = [i for i in window.with_status(PENDING) if window.rows[i, T] < before_t]
+                self._give_up(name, stale, Reason.TIMED_OUT)
+
+    def settle(self, reason: Reason) -> None:
+        """No more ranges will help those that are pending: search a little longer, then reject the rest."""
+        for name, beacon in self.beacons.items():
+            for _ in range(LAST_SEARCHES):
+                if beacon.is_worth_a_search():
+                    self._search(name, beacon)
+            self._give_up(name, beacon.window.with_status(PENDING), reason)
+
+    def shift_origin(self, pose: Table) -> None:
+        shift_origin(self.start[np.newaxis], pose)
+        for beacon in self.beacons.values():
+            beacon.window.shift_origin(pose)
+
+    def clear(self) -> None:
+        """Forget every fit, because the odometry has a new frame. Nothing may be pending."""
+        self.survey_origin, self.start = None, np.zeros(POSE_COLUMNS)
+        self.beacons = {name: Beacon(self._settings, BeaconMemory()) for name in self.beacons}

@@ -1,0 +1,228 @@
+"""The streaming range filter: poses and ranges in, verdicts out, in bounded memory and with no I/O or clock.
+
+This module checks the inputs and matches each range to its pose. `beacon.py` and `jury.py` judge them.
+The verdicts depend on nothing but the settings and the inputs so far.
+"""
+
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+
+from msgspec.structs import replace
+
+from gkcm.core.ledger import Ledger
+from gkcm.core.measurements import FilterStatus, Odometry, Outcome, Range, Verdict
+from gkcm.core.reasons import Reason
+from gkcm.core.roster import Roster
+from gkcm.core.rows import DEPTH, PENDING, YAW, X, Y
+from gkcm.core.settings import BeaconSettings, FilterSettings, require_within
+from gkcm.core.snapshot import Intake, decode_snapshot, encode_snapshot
+from gkcm.core.track import Step, Track
+from gkcm.core.unlabelled import NAMELESS, UnlabelledRoster
+
+_MOST_WAITING = 2048  # ranges that have no pose yet
+_LONGEST_RANGE_M = 1e6
+_LARGEST_PLACE_M = 1e9
+_LARGEST_T = 1e19
+_SIGMA_LIMITS_M = (1e-4, 1e4)
+_SAME_TIME_S = 1e-7
+# One time stamp that is backwards or this far ahead is a fault. A few in a row are a new clock.
+_LEAP_S = 3600.0
+_STRAYS_TO_BELIEVE = 4
+_EXPIRY_TICK_S = 0.1
+
+
+class RangeFilter:
+    """Tells true acoustic ranges from false ones, with no surveyed beacons and no first fix.
+
+    Each method returns the verdicts that it caused, in the order decided. No input makes it raise.
+    """
+
+    def __init__(
+        self,
+        settings: FilterSettings = FilterSettings(),  # noqa: B008 (it is frozen)
+        *,
+        range_sigma_m: float = 1.0,
+        beacons: Mapping[str, BeaconSettings] = MappingProxyType({}),
+    ) -> None:
+        require_within("range_sigma_m", range_sigma_m, *_SIGMA_LIMITS_M)
+        self._settings, self._range_sigma_m, self._known = settings, range_sigma_m, dict(beacons)
+        self._intake, self._track, self._roster = self._blank()
+
+    def _blank(self) -> tuple[Intake, Track, Roster]:
+        roster = UnlabelledRoster if self._settings.unlabelled else Roster
+        return Intake(), Track(self._settings), roster(self._settings, self._known, Ledger())
+
+    def add_odometry(self, pose: Odometry) -> list[Verdict]:
+        intake, track, roster = self._intake, self._track, self._roster
+        ledger = roster.ledger
+        step = self._classify(pose)
+        if step is None:
+            return []
+        if not intake.started or not 0 < ledger.now - pose.t < _LEAP_S or step is Step.RESET:
+            ledger.now, intake.started = pose.t, True
+        if step is not Step.USUAL:
+            ledger.count(step.value)
+        if step is Step.RESET:
+            last = track.state.last
+            self._release(pose.t if last is None or last.t < pose.t else math.inf)
+            roster.settle(Reason.RESET)
+            roster.clear()
+            track.clear()
+            intake.expired_at = None
+        elif not track.state.count:
+            roster.survey_origin = (pose.x, pose.y)
+        track.append(pose, step)
+        if (origin := track.recentre()) is not None:
+            roster.shift_origin(origin)
+        if intake.waiting:
+            self._release(pose.t)
+        self._expire(pose.t)
+        return ledger.take()
+
+    def _classify(self, pose: Odometry) -> Step | None:
+        """What the pose does to the track; None, and a count, if it is dropped."""
+        intake, ledger, last = self._intake, self._roster.ledger, self._track.state.last
+        size = abs(pose.x) + abs(pose.y) + abs(pose.yaw) + abs(pose.depth or 0.0)
+        if not (size < _LARGEST_PLACE_M and abs(pose.t) < _LARGEST_T):
+            ledger.count("odometry not a usable number")
+            return None
+        if last is None or _SAME_TIME_S < pose.t - last.t < _LEAP_S:
+            intake.strays = 0
+            return self._track.classify(pose)
+        if abs(pose.t - last.t) <= _SAME_TIME_S:
+            return None  # a log's rows may each repeat the pose
+        intake.strays = intake.strays + 1 if 0 < pose.t - intake.stray_t else 1
+        intake.stray_t = pose.t
+        if intake.strays >= _STRAYS_TO_BELIEVE and abs(pose.t - last.t) > 1:
+            intake.strays = 0
+            return Step.RESET
+        ledger.count("odometry out of order")
+        return None
+
+    def add_range(self, heard: Range, id: int | None = None) -> list[Verdict]:
+        """`id` names the range in its verdicts; by default the ranges are counted from 0."""
+        intake, ledger, last = self._intake, self._roster.ledger, self._track.state.last
+        if self._settings.unlabelled:
+            heard = replace(heard, beacon=NAMELESS)
+        id = intake.next_id if id is None else id
+        intake.next_id = max(intake.next_id, id + 1)
+        if abs(heard.t) < _LARGEST_T and (last is None or 0 < heard.t - ledger.now < _LEAP_S):
+            ledger.now = max(ledger.now, heard.t) if intake.started else heard.t
+            intake.started = True
+        if fault := _fault_in(heard):
+            ledger.on_range(id, heard, Outcome.REJECTED, fault)
+        elif last is not None and heard.t <= last.t + _SAME_TIME_S:
+            self._judge(id, heard, answered=False)
+        else:
+            if len(intake.waiting) >= _MOST_WAITING:
+                ledger.on_range(*intake.waiting.pop(0), Outcome.REJECTED, Reason.NO_ODOMETRY)
+            if intake.waiting:  # the odometry may be dead, so tell the time by two ranges that agree on it
+                self._expire(min(heard.t, intake.waiting[-1][1].t))
+            intake.waiting.append((id, heard))
+            ledger.on_range(id, heard, Outcome.DEFERRED, Reason.NO_ODOMETRY_YET)
+        return ledger.take()
+
+    def advance(self, t: float) -> list[Verdict]:
+        """Apply the time limits, when the inputs' clock has reached `t` and no input has come."""
+        if abs(t) < _LARGEST_T:
+            self._expire(t)
+        return self._roster.ledger.take()
+
+    def finish(self) -> list[Verdict]:
+        """The input has ended: accept or reject every range that is still deferred."""
+        self._release(math.inf)
+        self._roster.settle(Reason.ENDED)
+        return self._roster.ledger.take()
+
+    def status(self) -> FilterStatus:
+        roster, state = self._roster, self._track.state
+        ledger, origin = roster.ledger, (state.origin_x, state.origin_y)
+        beacons = {
+            name: ledger.status_of(name, roster.beacons[name], roster.start, origin)
+            for name in ledger.tallies
+        }
+        return FilterStatus(beacons, dict(ledger.counts))
+
+    def snapshot(self) -> bytes:
+        """The whole state, from which `restore` carries on with the very same verdicts."""
+        return encode_snapshot(self._setup(), self._intake, self._track, self._roster)
+
+    def restore(self, data: bytes) -> None:
+        """Raises InputError, and changes nothing, if `data` is damaged or was made under other settings."""
+        _, track, roster = self._blank()
+        self._intake = decode_snapshot(data, self._setup(), track, roster)
+        self._track, self._roster = track, roster
+
+    def _setup(self) -> tuple[FilterSettings, float, dict[str, BeaconSettings]]:
+        return self._settings, self._range_sigma_m, self._known
+
+    def _release(self, until_t: float) -> None:
+        """Judge the waiting ranges up to that time, with the poses that there are."""
+        intake = self._intake
+        due = sorted(
+            (entry for entry in intake.waiting if entry[1].t <= until_t), key=lambda entry: entry[1].t
+        )
+        intake.waiting = [entry for entry in intake.waiting if entry[1].t > until_t]
+        for id, heard in due:
+            self._judge(id, heard, answered=True)
+
+    def _judge(self, id: int, heard: Range, answered: bool) -> None:
+        found = self._track.at(heard.t)
+        if found is None:
+            self._roster.ledger.on_range(id, heard, Outcome.REJECTED, Reason.NO_ODOMETRY)
+            return
+        row, place_var = found
+        state, sigma_m = self._track.state, heard.sigma_m or self._range_sigma_m
+        row += (heard.range_m, sigma_m**2, place_var, 0.0, 0.0, PENDING, id)
+        row += (row[X] + state.origin_x, row[Y] + state.origin_y, row[DEPTH] if state.has_depth else math.nan)
+        forward, starboard, down = self._settings.transducer_offset_m
+        if forward or starboard or down:
+            c, s = math.cos(row[YAW]), math.sin(row[YAW])
+            row[X] += c * forward + s * starboard
+            row[Y] += s * forward - c * starboard
+            row[DEPTH] += down
+        self._roster.judge(heard, row, answered)
+
+    def _expire(self, t: float) -> None:
+        intake, settings = self._intake, self._settings
+        if intake.expired_at is not None and 0 <= t - intake.expired_at < _EXPIRY_TICK_S:
+            return
+        intake.expired_at = t
+        self._roster.expire(t - settings.defer_limit_s)
+        if intake.waiting:
+            waiting, intake.waiting = intake.waiting, []
+            for id, heard in waiting:
+                if -_LEAP_S < t - heard.t <= settings.pose_wait_s:
+                    intake.waiting.append((id, heard))
+                else:
+                    self._roster.ledger.on_range(id, heard, Outcome.REJECTED, Reason.NO_ODOMETRY)
+
+
+def _fault_in(heard: Range) -> Reason | None:
+    if not 0 < heard.range_m <= _LONGEST_RANGE_M:
+        if math.isnan(heard.range_m):
+            return Reason.NOT_A_NUMBER
+        if math.isinf(heard.range_m):
+            return Reason.INFINITE
+        return Reason.IMPLAUSIBLE if heard.range_m > 0 else Reason.NON_POSITIVE
+    low, high = _SIGMA_LIMITS_M
+    size = abs(heard.source_x or 0.0) + abs(heard.source_y or 0.0) + abs(heard.source_depth or 0.0)
+    usable = (
+        abs(heard.t) < _LARGEST_T
+        and size < _LARGEST_PLACE_M
+        and (heard.source_x is None) == (heard.source_y is None)
+        and (heard.sigma_m is None or low <= heard.sigma_m <= high)
+        and 0 <= (heard.source_sigma_m or 0.0) <= high
+    )
+    return None if usable else Reason.BAD_FIELD
+
+
+def compile_kernels() -> None:
+    """Compile every kernel that the filter calls, or load it from the cache, by filtering a short circle."""
+    rehearsal = RangeFilter(FilterSettings(window=16))
+    for t in range(48):
+        x, y = 50 * math.cos(t / 8), 50 * math.sin(t / 8)
+        rehearsal.add_odometry(Odometry(t, x, y, 0.0))
+        rehearsal.add_range(Range(t, "rehearsal", math.hypot(x - 80, y)))
+    rehearsal.finish()

@@ -1,0 +1,199 @@
+"""Live data association: the beacons that the filter follows, when the ranges name none.
+
+Ranges that no beacon claims gather in a nursery, and each clique trusted there becomes a beacon with a name of
+its own for good. Every beacon hears every range, and judges it as it would a labelled one. A range is accepted
+when one beacon claims it and is far likelier than any other, so the sets stay disjoint and nothing is guessed
+where two beacons are equally far away.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from msgspec import Struct, field
+
+from gkcm.core.beacon import Beacon, BeaconMemory, Ruling
+from gkcm.core.jury import Finding
+from gkcm.core.ledger import Ledger, Tally
+from gkcm.core.measurements import Outcome, Range
+from gkcm.core.reasons import Reason
+from gkcm.core.roster import LAST_SEARCHES, Roster
+from gkcm.core.rows import ACCEPTED, ID, PENDING, SETTLED, STATUS, T, Table, shift_origin
+from gkcm.core.settings import BeaconSettings, FilterSettings
+from gkcm.core.smoother import PREDICTION_VAR, RESIDUAL
+
+NAMELESS = "?"  # the beacon in the verdicts on ranges that were given to none, and the nursery's name
+_LOG_ODDS_TO_WIN = math.log(20)
+# A beacon not yet found cannot contest its ranges. So verdicts wait until all are found, or until this many
+# ranges have gone by with no new one.
+_PATIENCE = 48
+
+
+class Claim(Struct, frozen=True):
+    log_density: float
+    residual_m: float
+    sigma_m: float
+
+
+class OpenRange(Struct):
+    row: list[float]
+    claims: dict[str, Claim] = field(default_factory=dict)
+
+
+class Arbitration(Struct):
+    open: dict[int, OpenRange] = field(default_factory=dict)  # by id, oldest first
+    since_birth: int = 0  # ranges heard since the last beacon was found
+    settled: bool = False
+
+
+def _claim_on(beacon: Beacon, i: int) -> Claim:
+    """The most that the beacon's fits can say for one of its rows."""
+    sigma_m = beacon.sigma_m(beacon.window.rows[i].tolist())
+    claims = []
+    for hypothesis in beacon.window.trusted:
+        residual_m, variance = (
+            float(hypothesis.fit[i, RESIDUAL]),
+            sigma_m**2 + hypothesis.fit[i, PREDICTION_VAR],
+        )
+        claims.append(Claim(float(-(residual_m**2 / variance + math.log(variance)) / 2), residual_m, sigma_m))
+    return max(claims, key=lambda claim: claim.log_density)
+
+
+class UnlabelledRoster(Roster):
+    def __init__(self, settings: FilterSettings, known: Mapping[str, BeaconSettings], ledger: Ledger) -> None:
+        super().__init__(settings, known, ledger)
+        self._most = settings.max_beacons if settings.unlabelled == "auto" else settings.unlabelled
+        self.arbitration = Arbitration()
+        self.beacons[NAMELESS] = Beacon(settings, BeaconMemory())
+        ledger.tallies[NAMELESS] = Tally()
+
+    def _found(self) -> dict[str, Beacon]:
+        return {name: beacon for name, beacon in self.beacons.items() if beacon.window.trusted}
+
+    def judge(self, heard: Range, row: list[float], answered: bool) -> None:
+        state, nursery, id = self.arbitration, self.beacons[NAMELESS], int(row[ID])
+        if id in state.open:  # the caller has used an id twice
+            self._reject(id, Reason.CONTESTED)
+        if len(state.open) >= self._settings.max_deferred:
+            state.settled = True
+            self._arbitrate()
+        if len(state.open) >= self._settings.max_deferred:
+            self._reject(next(iter(state.open)), Reason.NO_BEACON)
+        state.open[id] = OpenRange(row)
+        state.since_birth += 1
+        self.ledger.tallies[NAMELESS].last_heard_t = heard.t
+        nursery.hear(row)
+        for name, beacon in self._found().items():
+            beacon.hear(row)
+            self._apply_rulings(name, beacon)
+            if beacon.window.trusted and beacon.search_is_due():
+                self._search(name, beacon)
+        if nursery.search_is_due():
+            self._search(NAMELESS, nursery)
+        self._arbitrate()
+        if id in state.open and not answered:
+            reason = Reason.CONTESTED if state.open[id].claims else nursery.why_pending(0)
+            self.ledger.on_row(row, NAMELESS, Outcome.DEFERRED, reason)
+
+    def _search(self, name: str, beacon: Beacon) -> None:
+        # A found beacon only carries its own fit on: a fresh clique among its ranges is another beacon.
+        finding = beacon.search(self._learnt(), self.start, fresh=name == NAMELESS)
+        if finding and name == NAMELESS:
+            self._give_birth(finding)
+        elif finding:
+            self._adopt(name, beacon, finding)
+
+    def _give_birth(self, finding: Finding) -> None:
+        """A clique beyond the number of beacons takes the name of one that has lost its own."""
+        found, nursery = self._found(), self.beacons[NAMELESS]
+        names = [f"B{number}" for number in range(1, self._most + 1)]
+        vacant = [name for name in names if name not in found]
+        lost = [name for name in found if found[name].memory.doubted]
+        if not vacant and not lost:
+            nursery.window.candidates = []
+            return
+        name = (vacant or lost)[0]
+        beacon = self.beacons[name] = Beacon(self._settings, BeaconMemory())
+        self.ledger.tallies.setdefault(name, Tally())
+        for row in nursery.window.rows[: nursery.window.n].tolist():
+            beacon.window.insert(row)
+        beacon.window.pending = nursery.window.pending
+        nursery.window.candidates = [
+            each for each in nursery.window.candidates if each is not finding.hypothesis
+        ]
+        self.arbitration.since_birth = 0
+        self._commit(name, beacon, beacon.adopt(finding))
+        for id, entry in self.arbitration.open.items():  # it may contest what the others have claimed
+            if entry.claims and beacon.window.find(id) is None:
+                beacon.window.insert(entry.row)
+        beacon.refit()
+        self._apply_rulings(name, beacon)
+
+    def _commit(self, name: str, beacon: Beacon, ruling: Ruling) -> None:
+        window, nursery = beacon.window, self.beacons[NAMELESS].window
+        for i in ruling.accept:
+            id = int(window.rows[i, ID])
+            self.arbitration.open[id].claims[name] = _claim_on(beacon, i)
+            window.decide(i, ACCEPTED)
+            if (there := nursery.find(id)) is not None:
+                nursery.remove(there)
+        for i in ruling.reject:
+            window.decide(i, SETTLED)
+
+    def _arbitrate(self, last_call: bool = False) -> None:
+        state, found = self.arbitration, self._found()
+        complete = len(found) >= self._most
+        state.settled |= complete or last_call or state.since_birth >= _PATIENCE
+        if not state.settled:
+            return
+        undecided: dict[int, dict[str, int]] = {}
+        for name, beacon in found.items():
+            for i in beacon.window.with_status(PENDING):
+                undecided.setdefault(int(beacon.window.rows[i, ID]), {})[name] = i
+        for id, entry in list(state.open.items()):
+            waiting = undecided.get(id, {})
+            if entry.claims:
+                winner = max(entry.claims, key=lambda name: entry.claims[name].log_density)
+                rivals = [claim for name, claim in entry.claims.items() if name != winner]
+                rivals += [_claim_on(found[name], i) for name, i in waiting.items()]
+                claim = entry.claims[winner]
+                if all(claim.log_density - rival.log_density >= _LOG_ODDS_TO_WIN for rival in rivals):
+                    self.ledger.accept(entry.row, winner, claim.residual_m, claim.sigma_m)
+                    self.ledger.tallies[winner].last_heard_t = entry.row[T]
+                    self._close(id, winner)
+                elif not waiting:
+                    self._reject(id, Reason.CONTESTED)
+            elif complete and not waiting:
+                self._reject(id, Reason.NO_BEACON)
+
+    def _reject(self, id: int, reason: Reason) -> None:
+        self.ledger.on_row(self.arbitration.open[id].row, NAMELESS, Outcome.REJECTED, reason)
+        self._close(id, None)
+
+    def _close(self, id: int, winner: str | None) -> None:
+        """Rows only change their status here, so that those which `_arbitrate` has noted keep their places."""
+        del self.arbitration.open[id]
+        for name, beacon in self.beacons.items():
+            i = beacon.window.find(id)
+            if i is not None and name != winner and (winner or beacon.window.rows[i, STATUS] == PENDING):
+                beacon.window.decide(i, SETTLED)
+
+    def expire(self, before_t: float) -> None:
+        for id in [id for id, entry in self.arbitration.open.items() if entry.row[T] < before_t]:
+            self._reject(id, Reason.TIMED_OUT)
+
+    def settle(self, reason: Reason) -> None:
+        for name, beacon in [(NAMELESS, self.beacons[NAMELESS])] * self._most + list(self._found().items()):
+            for _ in range(LAST_SEARCHES):
+                if beacon.is_worth_a_search():
+                    self._search(name, beacon)
+        self._arbitrate(last_call=True)
+        for id in list(self.arbitration.open):
+            self._reject(id, reason)
+
+    def shift_origin(self, pose: Table) -> None:
+        super().shift_origin(pose)
+        for entry in self.arbitration.open.values():
+            row = np.array([entry.row])
+            shift_origin(row, pose)
+            entry.row = row[0].tolist()
