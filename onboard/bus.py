@@ -4,6 +4,7 @@ The rule of access: with a key file every TCP endpoint speaks CURVE; without one
 computer could reach is refused unless `allow_insecure` says so. IPC is left to file permissions.
 """
 
+import contextlib
 import ipaddress
 import os
 import re
@@ -92,7 +93,7 @@ def load_keys(path: str | Path) -> KeyPair:
 
 
 def check_endpoint(name: str, endpoint: str) -> None:
-    if endpoint.startswith("ipc://") and endpoint != "ipc://":
+    if endpoint.startswith("ipc://") and endpoint not in ("ipc://", "ipc://*") and "\0" not in endpoint:
         if len(endpoint.removeprefix("ipc://").encode()) > _MAX_IPC_PATH_BYTES:
             raise InputError(
                 f'{name} = "{endpoint}" is too long: {_MAX_IPC_PATH_BYTES} bytes of path at most'
@@ -142,6 +143,7 @@ class Listeners:
         self._keys = load_keys(settings.key_file) if settings.key_file else None
         self._context: zmq.Context[Any] = zmq.Context()
         self._sockets: list[zmq.Socket] = []
+        self._paths: list[str] = []
         self._authenticator = None
         if self._keys:
             from zmq.auth.thread import ThreadAuthenticator
@@ -160,9 +162,9 @@ class Listeners:
         listener = _new_socket(self._context, kind, endpoint, {zmq.MAXMSGSIZE: MAX_FRAME_BYTES, **options})
         self._sockets.append(listener)
         host = host_of(endpoint)
-        if host is None and _is_listening(endpoint.removeprefix("ipc://")):
-            # ZeroMQ would take the path over, and leave the daemon that has it deaf.
-            raise InputError(f'cannot bind {name} = "{endpoint}": Address already in use')
+        path = None if host or endpoint.startswith("ipc://@") else endpoint.removeprefix("ipc://")
+        if path and (obstacle := _obstacle_at(path)):
+            raise InputError(f'cannot bind {name} = "{endpoint}": {obstacle}')
         if host and self._keys:
             listener.curve_publickey, listener.curve_secretkey = self._keys
             listener.curve_server = True
@@ -170,12 +172,17 @@ class Listeners:
             listener.bind(with_host(endpoint, "127.0.0.1") if host == "localhost" else endpoint)
         except zmq.ZMQError as error:
             raise InputError(f'cannot bind {name} = "{endpoint}": {zmq.strerror(error.errno or 0)}') from None
+        if path:
+            self._paths.append(path)
         return listener
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        for path in self._paths:  # while they still listen, or the path might be a successor's
+            with contextlib.suppress(OSError):
+                os.unlink(path)
         for listener in self._sockets:
             listener.close()
         if self._authenticator:
@@ -183,10 +190,13 @@ class Listeners:
         self._context.destroy()
 
 
-def _is_listening(path: str) -> bool:
+def _obstacle_at(path: str) -> str:
+    """ZeroMQ would delete whatever is at the path, be it a file or a running daemon's socket."""
+    if os.path.lexists(path) and not Path(path).is_socket():
+        return "a file that is not a socket is there"
     with socket.socket(socket.AF_UNIX) as probe:
         probe.settimeout(1)
-        return not path.startswith("@") and probe.connect_ex(path) == 0
+        return "Address already in use" if probe.connect_ex(path) == 0 else ""
 
 
 def connect(

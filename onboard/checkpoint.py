@@ -13,9 +13,12 @@ which the state rests.
 """
 
 import contextlib
+import hashlib
 import logging
 import os
+import re
 import struct
+import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -36,9 +39,11 @@ Batch = list[tuple[str, bytes]]  # topics and payloads
 _MAX_JOURNAL_INPUTS = 5000
 _MAX_JOURNAL_BYTES = 2 << 20
 _MAX_JOURNAL_WORK_S = 0.5
-_RETRY_PERIOD_S = 5.0
+_RETRY_PERIOD_S = 2.0
 _MAX_FAILED_RESUMES = 2  # after which the state or an input is taken to be what kills the filter
+_MAX_LEFT_BEHIND = 16  # files of other instances, which were killed and never started again
 _FRAME = struct.Struct("<III")
+_FILE_NAME = re.compile(r"filter-[0-9a-f]{16}\.(checkpoint|new|set-aside)")
 
 _log = logging.getLogger(__name__)
 
@@ -67,15 +72,15 @@ def boot_id() -> str:
 
 
 class Checkpoint:
-    """`name` tells instances apart; `fingerprint` stands for the software and its settings."""
+    """The `repr` of `instance` tells filters apart; that of `setup` stands for the software and settings."""
 
-    def __init__(self, settings: CheckpointSettings, name: str, fingerprint: str) -> None:
-        self.path = settings.folder() / f"{name}.checkpoint"
+    def __init__(self, settings: CheckpointSettings, instance: object, setup: object) -> None:
+        self.path = settings.folder() / f"filter-{_digest(instance)}.checkpoint"
         self.faults = 0  # times that the disk refused it
         self.fault = ""  # why there is no checkpoint now
         self.set_asides = 0
         self._settings = settings
-        self._fingerprint = fingerprint
+        self._fingerprint = _digest(setup)
         self._file: BinaryIO | None = None
         self._inputs = self._bytes = 0
         self._work_s = 0.0
@@ -83,7 +88,10 @@ class Checkpoint:
 
     def load(self, now: float) -> Saved | None:
         """What the last run left, if it can be trusted. Anything else is set aside with a message."""
-        if not self._settings.enabled or not os.path.lexists(self.path):
+        if not self._settings.enabled:
+            return None
+        self._sweep()
+        if not os.path.lexists(self.path):
             return None
         try:
             with open(os.open(self.path, os.O_RDWR | os.O_NOFOLLOW), "r+b") as file:
@@ -103,6 +111,7 @@ class Checkpoint:
         aside = self.path.with_suffix(".set-aside")
         _log.warning("checkpoint %s set aside as %s, as %s: starting afresh", self.path, aside.name, cause)
         self.set_asides += 1
+        self._close()
         with contextlib.suppress(OSError):
             self.path.replace(aside)
 
@@ -137,6 +146,15 @@ class Checkpoint:
         self._close()
         for path in (self.path, self.path.with_suffix(".new")):
             with contextlib.suppress(OSError):
+                path.unlink()
+
+    def _sweep(self) -> None:
+        """A running filter writes to its file every second, so those left behind are the oldest."""
+        with contextlib.suppress(OSError):
+            files = [path for path in self.path.parent.iterdir() if _FILE_NAME.fullmatch(path.name)]
+            ages_s = {path: time.time() - path.lstat().st_mtime for path in files if path != self.path}
+            stale = [path for path, age_s in ages_s.items() if age_s > self._settings.max_age_s + 60]
+            for path in sorted(stale, key=ages_s.__getitem__)[_MAX_LEFT_BEHIND:]:
                 path.unlink()
 
     def _save(self, snapshot: bytes, now: float) -> None:
@@ -196,6 +214,10 @@ class Checkpoint:
             with contextlib.suppress(OSError):
                 self._file.close()
             self._file = None
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 def _frame_head(data: bytes) -> bytes:

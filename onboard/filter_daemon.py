@@ -2,19 +2,18 @@
 
 import argparse
 import contextlib
-import hashlib
+import ctypes
 import logging
 import math
 import os
-import threading
 import time
-from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Literal
 
 import zmq
 
+from gkcm.core.errors import InputError
 from gkcm.onboard.backlog import Backlog
 from gkcm.onboard.bus import BusSettings, Listeners, host_of
 from gkcm.onboard.checkpoint import Batch, Checkpoint
@@ -30,6 +29,8 @@ _BATCH_SIZE = 32  # inputs between two looks at the clock, the history and the w
 _IDLE_S = 1.0  # without input for this long, the time limits are applied by the host's clock
 _DRAIN_S = 3.0  # at a stop, for inputs that have already arrived
 _LINGER_MS = 1000  # at a stop, for subscribers to take the last verdicts
+_INPUT_QUEUE = 200  # of each sender, in ZeroMQ. It counts messages, not bytes, and they may be oversized.
+_M_MMAP_THRESHOLD = -3
 _SNDMORE, _NOBLOCK = int(zmq.SNDMORE), int(zmq.NOBLOCK)  # pyzmq's flag enums cost microseconds a use
 
 _log = logging.getLogger(__name__)
@@ -41,12 +42,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = load_config(args.config)
+    _return_large_blocks()
     with Service("filter") as service, Listeners(config.bus) as listeners:
+        # Bound first, so that subscribers have joined by the time that waiting inputs are answered.
         sockets = _Sockets(listeners, config.bus)
-        with sockets.announcing_start():
-            load_kernels()
-            daemon = _Daemon(config, args.config, sockets)
+        load_kernels()
+        daemon = _Daemon(config, args.config, sockets)
         service.ready()
+        daemon.publish_health()
         _log.info("ready: inputs at %s, outputs at %s", config.bus.input, config.bus.output)
         poller = zmq.Poller()
         for source in (sockets.input, sockets.history, service.fileno()):
@@ -59,22 +62,30 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _return_large_blocks() -> None:
+    """Left to itself, glibc keeps as much free memory as the largest message or snapshot ever took."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 128 << 10)
+
+
 class _Sockets:
     def __init__(self, listeners: Listeners, bus: BusSettings) -> None:
         self.bound_at = time.monotonic()
         self.backlog = Backlog()
-        self.input = listeners.bind(zmq.PULL, "bus.input", bus.input)
+        self.input = listeners.bind(zmq.PULL, "bus.input", bus.input, {zmq.RCVHWM: _INPUT_QUEUE})
         queue: dict[int, int] = {zmq.SNDHWM: bus.subscriber_queue, zmq.LINGER: _LINGER_MS}
         self._output = listeners.bind(zmq.PUB, "bus.output", bus.output, queue)
-        limits: dict[int, int] = {zmq.SNDHWM: 8, zmq.RCVHWM: 8, zmq.MAXMSGSIZE: 1 << 16}
-        self.history = listeners.bind(zmq.REP, "bus.history", _history_endpoint(bus), limits)
+        self.history = _bind_history(listeners, bus)
         self.history_endpoint = self.history.get_string(zmq.LAST_ENDPOINT)
         self._hang_ups = self.input.get_monitor_socket(zmq.EVENT_DISCONNECTED)
 
     def receive(self) -> Batch:
         with contextlib.suppress(zmq.Again):
             while self.backlog.wants_more(_BATCH_SIZE):
-                self.backlog.put(*admit(self.input.recv_multipart(_NOBLOCK)))
+                frames = [self.input.recv(_NOBLOCK, copy=False)]
+                while frames[-1].more:
+                    frames.append(self.input.recv(copy=False))
+                self.backlog.put(*admit([frame.buffer for frame in frames]))
         return self.backlog.take(_BATCH_SIZE)
 
     def publish(self, topic: str, payload: bytes) -> None:
@@ -89,37 +100,20 @@ class _Sockets:
             count += 1
         return count
 
-    @contextlib.contextmanager
-    def announcing_start(self) -> Iterator[None]:
-        """Lend the output to a thread that publishes `health`, while this one is busy for seconds."""
-        done = threading.Event()
 
-        def announce() -> None:
-            while not done.wait(HEALTH_PERIOD_S):
-                now = time.monotonic()
-                self.publish("health", encode(Health(t=now, state="starting", uptime_s=now - self.bound_at)))
-
-        thread = threading.Thread(target=announce)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
-
-
-def _history_endpoint(bus: BusSettings) -> str:
-    """By default one that no other instance can have: any free port, or a path beside the output's."""
+def _bind_history(listeners: Listeners, bus: BusSettings) -> zmq.Socket:
+    """By default where no other instance can be: on any free port, or at a path beside the output's."""
+    limits: dict[int, int] = {zmq.SNDHWM: 8, zmq.RCVHWM: 8, zmq.MAXMSGSIZE: 1 << 16}
     if bus.history != "auto":
-        return bus.history
+        return listeners.bind(zmq.REP, "bus.history", bus.history, limits)
     if host := host_of(bus.output):
-        return f"tcp://{host}:*"
-    beside = f"{bus.output}.history"
-    return beside if len(beside.encode()) < 110 else "ipc://*"
-
-
-def _digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+        return listeners.bind(zmq.REP, "bus.history", f"tcp://{host}:*", limits)
+    path = bus.output.removeprefix("ipc://")
+    beside = f"ipc://{path if path.startswith('@') else os.path.abspath(path)}.history"
+    try:
+        return listeners.bind(zmq.REP, "bus.history", beside, limits)
+    except InputError:  # too long, or taken; an abstract name is neither
+        return listeners.bind(zmq.REP, "bus.history", f"ipc://@gkcm-history-{os.urandom(6).hex()}", limits)
 
 
 class _Daemon:
@@ -131,9 +125,8 @@ class _Daemon:
             config.record, "filter", RECORDED_TOPICS, lambda: [("start", self._session.start(software))]
         )
         # No two running filters share endpoints, and a run from another file is another run.
-        instance = _digest(config_path and os.path.realpath(config_path), config.bus.input, config.bus.output)
-        fingerprint = _digest(software, filter_settings(config))
-        self._checkpoint = Checkpoint(config.checkpoint, f"filter-{instance}", fingerprint)
+        instance = config_path and os.path.realpath(config_path), config.bus.input, config.bus.output
+        self._checkpoint = Checkpoint(config.checkpoint, instance, (software, filter_settings(config)))
         self._health_at = 0.0
         self._is_on_probation = self._resume()  # until an input shows that it is the same run
         if not self._is_on_probation:
@@ -149,7 +142,7 @@ class _Daemon:
             self._process(batch, now)
         if now >= self._health_at:
             self._process(self._idle_batch(now), now)
-            self._publish_health("running")
+            self.publish_health()
         if self._sockets.history.poll(0):
             with contextlib.suppress(zmq.Again):  # the request had no envelope
                 request = self._sockets.history.recv_multipart(_NOBLOCK)
@@ -165,9 +158,13 @@ class _Daemon:
         while self._sockets.backlog or self._sockets.input.poll(20):
             if time.monotonic() > deadline:
                 _log.warning("stopping while inputs still arrive: they get no verdict")
+                self._session.ledger.count("unanswered_at_stop", max(len(self._sockets.backlog), 1))
                 break
             self.turn()
-        self._end_session("stopped")
+        self._process([("finish", encode(Finish()))], time.monotonic())
+        self.publish_health("stopped")
+        self._checkpoint.discard()
+        self._recorder.close()
         _log.info("stopped")
 
     def _resume(self) -> bool:
@@ -195,32 +192,23 @@ class _Daemon:
         self._recorder.close()
         self._recorder.maintain(time.monotonic())
         self._checkpoint.maintain(self._snapshot, time.monotonic())
-        self._publish_health("running")  # before any odometry, whose frame may be new
         _log.info("began session %s", self._session.name)
-
-    def _end_session(self, state: Literal["running", "stopped"]) -> None:
-        self._process([("finish", encode(Finish()))], time.monotonic())
-        self._publish_health(state)
-        self._checkpoint.discard()
-        self._recorder.close()
 
     def _check_clock(self, batch: Batch) -> None:
         for topic, payload in batch:
             continues = self._session.continues(topic, payload)
             if continues is False:
-                _log.warning("the inputs are not on the clock of the resumed session: starting afresh")
-                self._end_session("running")
+                # Its deferred ranges get no verdict, since whoever listens now never sent them.
+                self._checkpoint.set_aside("the inputs are on another clock, so this is another run")
                 self._begin_session()
+                self.publish_health()  # before any odometry, whose frame is new
             if continues is not None:
                 self._is_on_probation = False
                 return
 
     def _idle_batch(self, now: float) -> Batch:
-        """The inputs' clock is their own, but runs at least as fast as ours."""
-        ledger = self._session.ledger
-        if ledger.last_t is None or now - ledger.last_at < _IDLE_S:
-            return []
-        return [("advance", encode(Advance(ledger.last_t + (now - ledger.last_at))))]
+        t = self._session.ledger.clock(now, _IDLE_S)
+        return [] if t is None else [("advance", encode(Advance(t)))]
 
     def _process(self, batch: Batch, now: float) -> None:
         self._checkpoint.append(batch, now)
@@ -243,12 +231,13 @@ class _Daemon:
         self._checkpoint.discard()
         self._begin_session()
         self._session.ledger.count("filter_failures", failures)
+        self.publish_health()
 
     def _snapshot(self) -> bytes:
         self._recorder.flush()  # what leaves the journal must be in the record, or a kill would leave a hole
         return self._session.snapshot()
 
-    def _publish_health(self, state: Literal["running", "stopped"]) -> None:
+    def publish_health(self, state: Literal["running", "stopped"] = "running") -> None:
         now = time.monotonic()
         self._health_at += HEALTH_PERIOD_S
         if not now + HEALTH_PERIOD_S / 2 < self._health_at <= now + HEALTH_PERIOD_S:

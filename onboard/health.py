@@ -20,6 +20,7 @@ class _Arrivals(Struct):
     invalid: int = 0
     at: float | None = None  # when the last one arrived
     t: float | None = None  # the last finite time of measurement
+    t_at: float = 0.0  # when that arrived
     lag_s: float = 0.0
     fault: str = ""  # of the last one
 
@@ -30,7 +31,6 @@ class Ledger(Struct):
     counts: dict[str, int] = {}
     first_t: float | None = None  # on the inputs' clock
     last_t: float | None = None
-    last_at: float = 0.0  # when `last_t` arrived
     arrivals: dict[str, _Arrivals] = {}
     reports: dict[str, tuple[float, DeviceReport]] = {}
     next_stamps: dict[str, int] = {}  # the sender heard longest ago comes first
@@ -48,7 +48,7 @@ class Ledger(Struct):
         if math.isfinite(t):
             arrivals.t = self.last_t = t
             arrivals.lag_s = max(other.t for other in self.arrivals.values() if other.t is not None) - t
-            self.last_at = now
+            arrivals.t_at = now
             if self.first_t is None:
                 self.first_t = t
 
@@ -65,6 +65,16 @@ class Ledger(Struct):
             self.count("lost_in_transit", min(stamp.sender_seq - expected, 1 << 32))
         if len(self.next_stamps) > MAX_SENDERS:
             del self.next_stamps[next(iter(self.next_stamps))]
+
+    def clock(self, now: float, idle_s: float) -> float | None:
+        """What the inputs' clock must read by now, if none has told the time for `idle_s`.
+
+        It is taken to run as fast as ours. The slowest topic is believed, so one wild `t` expires nothing.
+        """
+        readings = [(each.t, now - each.t_at) for each in self.arrivals.values() if each.t is not None]
+        if not readings or any(age_s < idle_s for _, age_s in readings):
+            return None
+        return min(t + age_s for t, age_s in readings)
 
     def inputs(self, now: float) -> dict[str, InputHealth]:
         every = {"odometry": _Arrivals(), "range": _Arrivals()} | self.arrivals

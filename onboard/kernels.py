@@ -3,11 +3,15 @@
 LLVM never gives back what it used, so on a cold cache a child process compiles and the daemon only loads.
 """
 
+import contextlib
 import logging
+import os
 import sys
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from gkcm.core.settings import require_within
 from gkcm.onboard.notify import spawn
 
 _log = logging.getLogger(__name__)
@@ -20,14 +24,32 @@ class _NotCached(BaseException):
 
 
 def load_kernels() -> None:
-    from gkcm.core.stream import compile_kernels
+    with _some_cache():
+        from gkcm.core.stream import compile_kernels
 
-    if not _load_cached(compile_kernels):
-        _log.info("compiling the kernels, which is done once and can take minutes")
-        # -P keeps the working directory, which may be anything, off the module path.
-        if status := spawn([sys.executable, "-P", "-c", _CHILD]).wait():
-            _log.warning("the compiling process ended with status %d: compiling here", status)
-        compile_kernels()
+        if not _load_cached(compile_kernels):
+            _log.info("compiling the kernels, which is done once and can take minutes")
+            # -P keeps the working directory, which may be anything, off the module path.
+            if status := spawn([sys.executable, "-P", "-c", _CHILD]).wait():
+                _log.warning("the compiling process ended with status %d: compiling here", status)
+            compile_kernels()
+
+
+@contextlib.contextmanager
+def _some_cache() -> Iterator[None]:
+    """If numba has nowhere to cache the core's kernels, lend it a temporary folder for the child's work."""
+    import numba
+    from numba.core.caching import FunctionCache
+
+    with contextlib.ExitStack() as stack:
+        try:
+            FunctionCache(require_within)  # any function of that package will do
+        except RuntimeError:
+            _log.warning("no kernel cache can be written, so every start compiles: set NUMBA_CACHE_DIR")
+            with contextlib.suppress(OSError):
+                os.environ["NUMBA_CACHE_DIR"] = stack.enter_context(tempfile.TemporaryDirectory())
+                numba.config.reload_config()
+        yield
 
 
 def _load_cached(load: Callable[[], None]) -> bool:

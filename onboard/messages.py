@@ -73,8 +73,8 @@ class BeaconHealth(BeaconStatus, frozen=True):
 
 class Health(Struct, frozen=True, kw_only=True):
     t: float  # the host's monotonic clock
-    state: Literal["starting", "running", "stopped"]
-    session: str = ""  # empty while starting
+    state: Literal["running", "stopped"]
+    session: str = ""
     uptime_s: float = 0.0
     history: str = ""  # the endpoint that serves missed messages
     next_seq: dict[str, int] = {}  # by numbered topic

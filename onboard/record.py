@@ -30,7 +30,7 @@ MAGIC = MCAP0_MAGIC
 
 _FLUSH_PERIOD_S = 1.0
 _SYNC_PERIOD_S = 5.0  # bounds what a power loss takes, without wearing out an SD card
-_RETRY_PERIOD_S = 5.0
+_RETRY_PERIOD_S = 2.0
 _CHUNK_BYTES = 64 << 10
 _BLOCK_BYTES = 4096  # the least that a file takes on disk
 _MAX_RECORD_BYTES = 256 << 20  # a longer one is a damaged length

@@ -77,18 +77,19 @@ RECORDED_TOPICS: dict[str, type[Struct]] = (
 _INPUT_NAMES = {topic.frame: name for name, topic in INPUTS.items()}
 
 
-def admit(frames: Sequence[bytes]) -> tuple[str, bytes]:
+def admit(frames: Sequence[bytes | memoryview]) -> tuple[str, bytes]:
     """A received message as an item of a batch: its topic and payload, or a note of why it is dropped."""
-    topic = _INPUT_NAMES.get(frames[0])
+    name = bytes(frames[0][:40])
+    topic = _INPUT_NAMES.get(name)
     if len(frames) != 2:
         cause, detail = "malformed", f"a message has two frames, a topic and JSON, not {len(frames)}"
     elif topic is None:
-        cause, detail = "unknown_topic", f"{frames[0][:40]!r} is none of {', '.join(INPUTS)}"
+        cause, detail = "unknown_topic", f"{name!r} is none of {', '.join(INPUTS)}"
     elif len(frames[1]) > MAX_MESSAGE_BYTES:
         cause, detail = "oversized", f"{len(frames[1])} bytes, where the limit is {MAX_MESSAGE_BYTES}"
     else:
-        return topic, frames[1]
-    return "dropped", encode(Dropped(cause, topic or "", detail, frames[-1][:_EXCERPT_BYTES]))
+        return topic, bytes(frames[1])
+    return "dropped", encode(Dropped(cause, topic or "", detail, bytes(frames[-1][:_EXCERPT_BYTES])))
 
 
 class _State(Struct):
@@ -178,11 +179,8 @@ class Session:
         # Stepping back halfway to the beginning is a log that is played again, however short it was.
         allowed_s = min(_MAX_STEP_BACK_S, max(ledger.last_t - ledger.first_t, 0) / 2)
         earliest_t = ledger.first_t - _MAX_STEP_BACK_S if last_t is None else last_t - allowed_s
-        if (
-            not earliest_t
-            <= t
-            <= ledger.last_t + self._config.filter.max_age_s + self._config.checkpoint.max_age_s
-        ):
+        latest_t = ledger.last_t + self._config.filter.max_age_s + self._config.checkpoint.max_age_s
+        if not earliest_t <= t <= latest_t:
             return False
         return None if topic == "range" else True
 
