@@ -44,8 +44,8 @@ Settings = TypeVar("Settings", bound=DeviceSettings)
 class Driver(ABC, Generic[Settings]):
     """Bytes in, events out.
 
-    With `listening` the bytes are a recording: nothing is sent, and replies need no command. With `everything`
-    the driver also reports the measurements that its settings would leave out.
+    With `listening` the bytes are a recording: nothing is sent, and replies need no command. With
+    `everything` the driver also reports the measurements that its settings would leave out.
     """
 
     settings_type: ClassVar[type[Any]]

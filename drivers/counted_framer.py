@@ -14,9 +14,9 @@ _LONGEST_TAIL = 64  # between a payload and its line end
 class CountedFramer:
     """Lines, among which a `header` announces a payload that is skipped by its length.
 
-    `payload_end` gives the index in the buffer at which the payload of a match ends, and `tail` must match from
-    there to the line end. If it does not, the header was noise and the search goes on just after it. The frames
-    in all other lines are found by `plain`.
+    `payload_end` gives the index in the buffer at which the payload of a match ends, and `tail` must match
+    from there to the line end. If it does not, the header was noise and the rest of its line is dropped. The
+    frames in all other lines are found by `plain`.
     """
 
     def __init__(

@@ -28,14 +28,14 @@ class Delphis(Modem[DelphisSettings]):
     def _make_framer(self) -> CountedFramer:
         return CountedFramer(_PLAIN, _DATA_HEADER, lambda header: header.end() + int(header[1]), _DATA_TAIL)
 
-    def _ping_command(self, beacon: str) -> bytes:
+    def _ping_command(self, beacon: str, now: float) -> bytes:
         return b"$P%03d" % int(beacon)  # with no terminator
 
     def _parse(self, frame: bytes, now: float) -> list[Event]:
         if frame.startswith(b"#R"):
             return self._reply(int(frame[2:5]), int(frame[6:]) / _COUNT_RATE_HZ / 2, now)
-        if frame == b"#TO":  # it names nobody, but each ping restarts the modem's timer
+        if frame == b"#TO":
             return self._failure(None, "lost_ping", "timed out", now)
         if frame == b"E":
-            return self._failure(None, "ping_refused", "the modem answered E", now)
+            return self._refusal("the modem answered E", now)
         return self._ignore(frame[:2].decode())

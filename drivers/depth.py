@@ -19,7 +19,7 @@ _DEEPEST_M = 12_000
 
 class DepthSettings(MountedSettings, frozen=True, kw_only=True, tag="depth"):
     baud: int = 9600
-    require_checksum: bool = True
+    checksum: nmea.ChecksumRule = "auto"
     surface_m: float = 0.0  # what it reads at the surface: about 10.1 if the air's pressure is included
     water_density_kgpm3: float = 1025.0  # for a sensor that reports pressure
 
@@ -32,11 +32,15 @@ class DepthSettings(MountedSettings, frozen=True, kw_only=True, tag="depth"):
 class DepthSensor(Driver[DepthSettings]):
     settings_type = DepthSettings
 
+    def reset(self) -> None:
+        super().reset()
+        self._reader = nmea.Reader(self.settings.checksum)
+
     def _make_framer(self) -> LineFramer:
         return LineFramer(nmea.SENTENCE)
 
     def _parse(self, frame: bytes, now: float) -> list[Event]:
-        name, fields = nmea.split(frame, self.settings.require_checksum)
+        name, fields = self._reader.split(frame)
         if name == "ISDPT":
             require_fields(fields, 6)
             readings = [fields[:2]]

@@ -1,8 +1,11 @@
 """EvoLogics S2C modems. A ping is an instant message that asks for an acknowledgement.
 
-Once that is delivered, `AT?T` gives the last travel time that the modem has measured: to anyone, at any time. So
-it is asked only after a delivery, believed only if nothing else was heard in between, and the next ping waits
-for it. A USBL head also volunteers the time in `USBLLONG`. Whichever of the two comes first is the range.
+Once that is delivered, `AT?T` gives the last travel time that the modem has measured: to anyone, at any time.
+So it is asked only after a delivery, believed only if nothing else was heard in between, and the next ping
+waits for it. A USBL head also volunteers the time in `USBLLONG`. Whichever comes first is the range.
+
+The modem is left in the mode that it is in. Commands start in the form for data mode, where a reset ends.
+They follow the form of its output, and change whenever pings go unacknowledged, as after a silent reboot.
 """
 
 import math
@@ -12,8 +15,9 @@ from typing import ClassVar, Literal
 from gkcm.core.settings import require_within
 from gkcm.drivers.counted_framer import CountedFramer
 from gkcm.drivers.events import Event, Notice
-from gkcm.drivers.framing import integer, number, require_fields
+from gkcm.drivers.framing import integer, number, printable, require_fields
 from gkcm.drivers.modem import MAX_TRAVEL_TIME_S, Modem, ModemSettings
+from gkcm.drivers.schedule import unexpected_reply
 
 # In data mode all output is counted. In command mode only the payload of a received message is.
 _HEADER = re.compile(
@@ -25,8 +29,10 @@ _PLAIN = re.compile(
     rb"|(?:(?:DELIVERED|FAILED|CANCELL?ED)IM,|USBL[A-Z]|SEND[SE]|RECV[SEF]|ERROR |BUSY |OK\Z)[ -~]*\Z"
 )
 _NO_TAIL = re.compile(rb"")
+_OVERTAKEN = "other traffic came before its travel time"
 _MAX_US = int(MAX_TRAVEL_TIME_S * 1e6)
 _QUERY_S = 1.0  # for which the answer to AT?T is awaited
+_DEAF_PINGS, _DEAF_S = 2, 3.0  # unacknowledged, before the other form of command is tried
 _MAX_FIX_AGE_S = 5.0  # real ones are under half a second old
 
 
@@ -35,7 +41,6 @@ class EvoLogicsSettings(ModemSettings, frozen=True, kw_only=True, tag="evologics
 
     baud: int = 19_200
     ping: Literal["mini"] = "mini"
-    mode: Literal["data", "command"] = "data"
     terminator: Literal["cr", "lf"] = "cr"  # of commands: CR on RS-232, LF on Ethernet
     protocol_id: int | None = None  # for a modem that has the extended protocol switched on
 
@@ -51,9 +56,12 @@ class EvoLogics(Modem[EvoLogicsSettings]):
         super().reset()
         self._delivered: tuple[int, float] | None = None  # to whom and when, while its travel time is unknown
         self._query_due = False
+        self._query_ends = -math.inf
         self._reported: int | None = None  # whose delivery has been reported, until the next ping
         self._last_us: int | None = None  # its travel time, while USBLLONG may still repeat it
-        self._frames_at_ping: int | None = None
+        self._in_data_mode = True
+        self._unacknowledged = 0  # pings in a row
+        self._unacknowledged_since = math.inf
         self._asked_something_else = False  # in a recording, where a bare number may answer any query
 
     def _make_framer(self) -> CountedFramer:
@@ -63,32 +71,37 @@ class EvoLogics(Modem[EvoLogicsSettings]):
     def next_poll(self) -> float:
         if self._delivered is None or self.listening:
             return super().next_poll
-        return -math.inf if self._query_due else self._delivered[1] + _QUERY_S
+        return -math.inf if self._query_due else self._query_ends
 
     def poll(self, now: float) -> tuple[bytes, list[Event]]:
         if self._delivered is None or self.listening:
+            if now >= self._schedule.next_ping and self._is_deaf(now):
+                self._in_data_mode, self._unacknowledged, self._setup_at = not self._in_data_mode, 0, None
             return super().poll(now)
         if self._query_due:
-            self._query_due = False
+            self._query_due, self._query_ends = False, now + _QUERY_S
             return self._command("AT?T"), []
-        if now < self._delivered[1] + _QUERY_S:
+        if now < self._query_ends:
             return b"", []
         return b"", self._forget_delivery("AT?T was not answered", now)
 
-    def _command(self, text: str, mode: str | None = None) -> bytes:
-        prefix = "+++" if (mode or self.settings.mode) == "data" else ""
+    def _is_deaf(self, now: float) -> bool:
+        return self._unacknowledged >= _DEAF_PINGS and now >= self._unacknowledged_since + _DEAF_S
+
+    def _command(self, text: str) -> bytes:
+        prefix = "+++" if self._in_data_mode else ""
         return (prefix + text + ("\r" if self.settings.terminator == "cr" else "\n")).encode()
 
-    def _setup_commands(self) -> bytes:
-        # A reboot is silent and ends in data mode, where bare commands get no answer.
-        ignored = self.settings.mode == "command" and self.frames == self._frames_at_ping
-        commands = self._command("ATC", "data") if ignored else b""
-        if self.settings.address is not None:
-            commands += self._command(f"AT!AL{self.settings.address}")
-        return commands + self._command("AT!RI0")  # with retries, nobody knows which attempt was timed
+    def _setup_commands(self) -> list[bytes]:
+        address = [] if self.settings.address is None else [f"AT!AL{self.settings.address}"]
+        # With retries, nobody knows which attempt was timed.
+        return [self._command(text) for text in (*address, "AT!RI0")]
 
-    def _ping_command(self, beacon: str) -> bytes:
-        self._reported, self._frames_at_ping = None, self.frames
+    def _ping_command(self, beacon: str, now: float) -> bytes:
+        if not self._unacknowledged:
+            self._unacknowledged_since = now
+        self._unacknowledged += 1
+        self._reported = None
         protocol = "" if self.settings.protocol_id is None else f"p{self.settings.protocol_id},"
         return self._command(f"AT*SENDIM,{protocol}1,{beacon},ack,R")
 
@@ -101,6 +114,10 @@ class EvoLogics(Modem[EvoLogicsSettings]):
             self._asked_something_else = not text.endswith("AT?T")
             return self._ignore("command")
         name, *fields = text.split(",")
+        if name.startswith(("OK", "BUSY", "DELIVEREDIM", "FAILEDIM")):
+            self._unacknowledged = 0
+        if name.startswith(("ERROR", "DELIVEREDIM", "FAILEDIM")):
+            self._in_data_mode = bool(command)
         if name in ("DELIVEREDIM", "FAILEDIM", "CANCELEDIM", "CANCELLEDIM"):
             require_fields(fields, 1)
             return self._outcome(name, integer(fields[0], "the address", 0, 255), now)
@@ -108,27 +125,29 @@ class EvoLogics(Modem[EvoLogicsSettings]):
             require_fields(fields, 16)
             return self._position(fields, now)
         if name.startswith(("ERROR", "BUSY")):
-            detail = ascii(text)[1:-1][:120]
             if command == "AT*SENDIM" or (not command and name.startswith("BUSY")):
-                return self._failure(None, "ping_refused", detail, now)
-            return [Notice(now, "device_error", detail)]
-        if command == "AT?T" or (not command and name.isdigit() and not self._asked_something_else):
+                return self._refusal(printable(text), now)
+            return [Notice(now, "device_error", printable(text))]
+        # In data mode, bare text is what some other modem has sent through the water.
+        is_bare_answer = not (command or self._in_data_mode or self._asked_something_else) and name.isdigit()
+        if command == "AT?T" or is_bare_answer:
             return self._travel_time(integer(text, "the travel time", -_MAX_US, _MAX_US), now)
         if name.startswith("RECV") and name != "RECVSTART":
-            return self._forget_delivery("other traffic came before its travel time", now) or self._ignore(
-                "RECV"
-            )
+            return self._forget_delivery(_OVERTAKEN, now) or self._ignore("RECV")
         return self._ignore(name[:16] if name.isascii() and name.isalpha() else "value")
 
     def _outcome(self, name: str, address: int, now: float) -> list[Event]:
-        events = self._forget_delivery("another message came before its travel time", now)
+        repeated = name == "DELIVEREDIM" and self._delivered is not None and self._delivered[0] == address
+        if repeated and not self.listening:
+            return self._ignore(name)
+        events = self._forget_delivery(_OVERTAKEN, now)
         self._reported = None
         if name == "FAILEDIM":
             return events + self._failure(address, "lost_ping", "not delivered", now)
         if name != "DELIVEREDIM":
             return events + self._ignore(name)  # by the next ping, which may be to the same address
         if not self.listening and not self._schedule.is_open(str(address)):
-            return [*events, Notice(now, "unexpected_reply", f"no ping to {address} awaits a reply")]
+            return [*events, unexpected_reply(str(address), now)]
         self._delivered, self._query_due, self._asked_something_else = (address, now), True, False
         return events
 
@@ -150,12 +169,11 @@ class EvoLogics(Modem[EvoLogicsSettings]):
         if self._reported == address and self._last_us == microseconds:
             self._last_us = None
             return self._ignore("USBLLONG")
-        events = self._forget_delivery("other traffic came before its travel time", now)
+        events = self._forget_delivery(_OVERTAKEN, now)
         if not self.listening:  # it came unannounced, and may be of an exchange that is not ours
             return events or self._ignore("USBLLONG")
-        return events + self._reply(
-            address, microseconds / 1e6, now - (age_s if 0 < age_s < _MAX_FIX_AGE_S else 0)
-        )
+        measured_at = now - age_s if 0 < age_s < _MAX_FIX_AGE_S else now
+        return events + self._reply(address, microseconds / 1e6, measured_at)
 
     def _report(self, address: int, microseconds: int, delivered_at: float) -> list[Event]:
         self._delivered, self._reported, self._last_us = None, address, microseconds

@@ -32,6 +32,11 @@ def excerpt(data: bytes) -> str:
     return repr(data[:48])[1:] + ("..." if len(data) > 48 else "")
 
 
+def printable(text: str) -> str:
+    """A device's own words, cut short and with control characters escaped."""
+    return ascii(text)[1:-1][:120]
+
+
 def garbage(data: bytes) -> FrameError:
     return FrameError(f"no frame in {excerpt(data)}", "garbage")
 

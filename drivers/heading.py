@@ -8,7 +8,7 @@ from typing import Literal
 from gkcm.drivers import nmea
 from gkcm.drivers.base import DeviceSettings, Driver
 from gkcm.drivers.events import Event, Heading, Notice, Vector
-from gkcm.drivers.framing import FrameError, LineFramer, number, require_fields
+from gkcm.drivers.framing import FrameError, LineFramer, number, printable, require_fields
 from gkcm.drivers.mounting import ZERO, require_angles, vehicle_attitude, yaw_from_heading
 
 _PREFERENCE = ("THS", "HDT", "HDG")  # THS can say that it is invalid, and HDG may be magnetic
@@ -18,7 +18,7 @@ _VECTORNAV_EXTRA = re.compile(r"S[0-9A-Fa-f]{4}|T\d+", re.ASCII)  # status and c
 
 class HeadingSettings(DeviceSettings, frozen=True, kw_only=True):
     heading_offset_deg: float = 0.0  # added to the heading: for the mounting, or the magnetic variation
-    require_checksum: bool = True
+    checksum: nmea.ChecksumRule = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -35,18 +35,19 @@ class NmeaHeading(Driver[NmeaHeadingSettings]):
 
     def reset(self) -> None:
         super().reset()
+        self._reader = nmea.Reader(self.settings.checksum)
         self._heard = dict.fromkeys(_PREFERENCE, -math.inf)
 
     def _make_framer(self) -> LineFramer:
         return LineFramer(nmea.SENTENCE)
 
     def _parse(self, frame: bytes, now: float) -> list[Event]:
-        name, fields = nmea.split(frame, self.settings.require_checksum)
+        name, fields = self._reader.split(frame)
         kind = name[2:]
         if kind not in _PREFERENCE or name.startswith("P") or self.settings.sentence not in ("auto", kind):
             return self._ignore(name)
         heading_deg = true_heading_deg(kind, fields)
-        # A sensor that leaves one sentence empty may fill the next. One that calls its heading invalid means it.
+        # A sensor that leaves one sentence empty may fill the next. One that says invalid means it.
         if heading_deg is not None or (kind == "THS" and fields[0]):
             self._heard[kind] = now
         better = _PREFERENCE[: _PREFERENCE.index(kind)]
@@ -54,11 +55,8 @@ class NmeaHeading(Driver[NmeaHeadingSettings]):
             return self._ignore(name)
         if heading_deg is None:
             return [Notice(now, "no_heading", f"{name} holds no measured heading")]
-        return [
-            Heading(
-                self._stamp(Heading, now), yaw_from_heading(heading_deg + self.settings.heading_offset_deg)
-            )
-        ]
+        yaw = yaw_from_heading(heading_deg + self.settings.heading_offset_deg)
+        return [Heading(self._stamp(Heading, now), yaw)]
 
 
 def true_heading_deg(kind: str, fields: list[str]) -> float | None:
@@ -92,15 +90,17 @@ class VectorNavSettings(HeadingSettings, frozen=True, kw_only=True, tag="vectorn
 class VectorNav(Driver[VectorNavSettings]):
     settings_type = VectorNavSettings
 
+    def reset(self) -> None:
+        super().reset()
+        self._reader = nmea.Reader(self.settings.checksum, {4: lambda body: binascii.crc_hqx(body, 0)})
+
     def _make_framer(self) -> LineFramer:
         return LineFramer(nmea.SENTENCE)
 
     def _parse(self, frame: bytes, now: float) -> list[Event]:
-        name, fields = nmea.split(
-            frame, self.settings.require_checksum, {4: lambda body: binascii.crc_hqx(body, 0)}
-        )
+        name, fields = self._reader.split(frame)
         if name == "VNERR":
-            return [Notice(now, "device_error", ascii(",".join([name, *fields]))[1:-1][:120])]
+            return [Notice(now, "device_error", printable(",".join([name, *fields])))]
         if name not in ("VNYPR", "VNYMR"):
             return self._ignore(name)
         while fields and _VECTORNAV_EXTRA.fullmatch(fields[-1]):

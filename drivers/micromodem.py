@@ -15,13 +15,14 @@ from gkcm.drivers.framing import (
     LineFramer,
     integer,
     number,
+    printable,
     reflected_crc,
     reflected_crc_table,
     require_fields,
 )
 from gkcm.drivers.micromodem_clock import FSK_DATA, FSK_MINI, Arrival, parse_arrival, parse_firmware
 from gkcm.drivers.modem import MAX_TRAVEL_TIME_S, Modem, ModemSettings, no_travel_time
-from gkcm.drivers.schedule import PingSchedule
+from gkcm.drivers.schedule import PingSchedule, unexpected_reply
 
 CHANNELS = ("A", "B", "C", "D")  # the transponders, which `$SNTTA` tells apart by position alone
 _TRANSPONDERS = "the transponders"
@@ -43,7 +44,7 @@ class MicromodemSettings(ModemSettings, frozen=True, kw_only=True, tag="micromod
     address: int = 1
     ping: Literal["mini", "png", "remus", "narrowband", "one_way"] = "mini"
     firmware: str = ""  # taken from the modem's heartbeat when empty
-    require_checksum: bool = True
+    checksum: nmea.ChecksumRule = "auto"
     rate: int = 1  # of a PNG ping
     max_range_m: float = 1500.0  # sets how long the modem listens for transponders
     turnaround_ms: int = 50  # the transponders'
@@ -104,6 +105,8 @@ class Micromodem(Modem[MicromodemSettings]):
         self._names = {settings.beacon_number(beacon): str(beacon) for beacon in settings.beacons}
         self._last_arrival: Arrival | None = None
         self._last_replier: int | None = None
+        self._reader = nmea.Reader(settings.checksum, {8: crc32})
+        self._address = None if self.listening else settings.address  # a recording may be of any modem
 
     def _make_framer(self) -> LineFramer:
         return LineFramer(nmea.SENTENCE)
@@ -118,18 +121,18 @@ class Micromodem(Modem[MicromodemSettings]):
     def poll(self, now: float) -> tuple[bytes, list[Event]]:
         command, events = super().poll(now)
         if self.settings.ping == "one_way":
-            self._schedule.fail(self._schedule.current)  # that was only a query, so no reply can be lost
+            self._schedule.withdraw()  # that was only a query, so no reply can be lost
         return command, events
 
-    def _setup_commands(self) -> bytes:
+    def _setup_commands(self) -> list[bytes]:
         values = {"SRC": self.settings.address}
         if self.settings.uses_transponders:
             values["TAT"] = self.settings.turnaround_ms
         elif self.settings.ping == "one_way":
             values["CST"] = 1
-        return b"".join(nmea.sentence("CCCFG", name, value) for name, value in values.items())
+        return [nmea.sentence("CCCFG", name, value) for name, value in values.items()]
 
-    def _ping_command(self, beacon: str) -> bytes:
+    def _ping_command(self, beacon: str, now: float) -> bytes:
         settings = self.settings
         match settings.ping:
             case "mini":
@@ -151,17 +154,19 @@ class Micromodem(Modem[MicromodemSettings]):
                 return nmea.sentence("CCCFQ", "SRC")
 
     def _parse(self, frame: bytes, now: float) -> list[Event]:
-        # A recording may hold the host's commands too, which need no checksum.
-        required = self.settings.require_checksum and not frame.startswith(b"$CC")
-        name, fields = nmea.split(frame, required, {8: crc32})
+        if frame.startswith(b"$CC"):  # the host's, in a recording; its checksums say nothing of the modem's
+            return self._ignore("command")
+        name, fields = self._reader.split(frame)
+        if self.listening and not self.everything:
+            self._learn_address(name, fields)
         if name == "CAMPR":
             require_fields(fields, 2, 3)
             return self._ping_reply(fields[0], fields[1], "".join(fields[2:]), now)
         if name in ("CACMR", "CACMD") and "PNR" in fields[:2]:
-            require_fields(fields, 9, 10)
+            require_fields(fields, *range(5, 11))
             return self._ping_reply(fields[2], fields[3], fields[4], now)
         if name == "SNTTA" and (self.settings.uses_transponders or self.listening):
-            require_fields(fields, 5)
+            require_fields(fields, 4, 5)
             return self._transponder_replies([_travel_time(field) for field in fields[:4]], now)
         if name == "CACST" and (self.settings.ping == "one_way" or self.everything):
             return self._one_way(parse_arrival(fields, self._firmware), now)
@@ -169,16 +174,23 @@ class Micromodem(Modem[MicromodemSettings]):
             require_fields(fields, 3)
             return self._heartbeat(fields[1], fields[2], now)
         if name == "CAERR":
-            return [Notice(now, "device_error", ascii(",".join(fields))[1:-1][:120])]
+            return [Notice(now, "device_error", printable(",".join(fields)))]
         return self._ignore(name)
+
+    def _learn_address(self, name: str, fields: list[str]) -> None:
+        """From the echo of a ping, so that the replies to other modems can be left out of a recording."""
+        if name == "CAMPC" and fields:
+            self._address = integer(fields[0], "the pinger", 0, 255)
+        elif name == "CACMD" and fields[:1] == ["PNG"] and len(fields) > 1:
+            self._address = integer(fields[1], "the pinger", 0, 255)
 
     def _ping_reply(self, replier: str, pinger: str, travel_time: str, now: float) -> list[Event]:
         address = integer(replier, "the replier", 0, 255)
-        if integer(pinger, "the pinger", 0, 255) != self.settings.address and not self.listening:
-            return [Notice(now, "overheard", f"{address} answered modem {int(pinger)}")]
         self._last_replier = address
+        if self._address not in (integer(pinger, "the pinger", 0, 255), None):
+            return [Notice(now, "overheard", f"{address} answered modem {int(pinger)}")]
         if self.settings.uses_transponders and not self.listening:
-            return [Notice(now, "unexpected_reply", f"no ping to {address} awaits a reply")]
+            return [unexpected_reply(str(address), now)]
         return self._reply(address, _travel_time(travel_time), now)
 
     def _transponder_replies(self, times_s: list[float | None], now: float) -> list[Event]:

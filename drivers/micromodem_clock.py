@@ -43,8 +43,9 @@ def parse_arrival(fields: list[str], firmware: Firmware | None) -> Arrival | Non
     if time is None:
         raise FrameError("the arrival time is not a time of day")
     mode = integer(fields[2], "the clock mode", 0, 31)
-    # Mode 3 is "synchronised" on old firmware and "no PPS" on new, so it takes evidence to count as the former.
-    if legacy if firmware is None else firmware < _NEW_CLOCK_MODES:
+    # Mode 3 is "synchronised" on old firmware and "no PPS" on new, so the former needs evidence.
+    is_old = legacy if firmware is None else firmware < _NEW_CLOCK_MODES
+    if is_old and mode <= 3:
         has_pps, clock_is_set = mode in (2, 3), mode in (1, 3)
     else:
         has_pps, clock_is_set = mode >> 2 == _EXTERNAL_PPS, mode & 3 >= 2

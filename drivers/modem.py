@@ -1,7 +1,7 @@
 """What all acoustic modems share: they are set up, ping their beacons in turn, and time out.
 
-Nothing waits for an acknowledgement. Settings are written just ahead of the first ping, again after a reboot,
-and again whenever ranges have stopped, since not every modem announces a reboot.
+Nothing waits for an acknowledgement. Settings are written one at a time ahead of the first ping, again after
+a reboot, and again whenever ranges have stopped, since not every modem announces a reboot.
 """
 
 import math
@@ -18,6 +18,7 @@ MAX_TRAVEL_TIME_S = 100.0  # 150 km: beyond any modem, so a longer one is a dama
 _BOOT_S = 2.0  # what Goby3 leaves a Micromodem after its reboot message
 _PINGS_BEFORE_SETUP = 8  # without a range
 _SETUP_SPACING_S = 10.0
+_COMMAND_S = 0.2  # a Micromodem takes half this to confirm a setting
 
 
 class ModemSettings(DeviceSettings, frozen=True, kw_only=True):
@@ -59,6 +60,7 @@ class Modem(Driver[Settings]):
         self._schedule = self._make_schedule()
         self._hold_until = -math.inf
         self._setup_at: float | None = None  # None while the settings are yet to be written
+        self._unwritten: list[bytes] = []
         self._fruitless_pings = 0
 
     @property
@@ -71,24 +73,26 @@ class Modem(Driver[Settings]):
         events = self._schedule.expire(now)
         if self.listening or now < max(self._schedule.next_ping, self._hold_until):
             return b"", events
-        command = b""
         if self._setup_at is None or (
             self._fruitless_pings >= _PINGS_BEFORE_SETUP and now >= self._setup_at + _SETUP_SPACING_S
         ):
-            command, self._setup_at, self._fruitless_pings = self._setup_commands(), now, 0
-        events += self._schedule.ping(now)
+            self._unwritten, self._setup_at, self._fruitless_pings = self._setup_commands(), now, 0
+        if self._unwritten:
+            self._hold_until = now + min(_COMMAND_S, self.settings.interval_s)
+            return self._unwritten.pop(0), events
+        self._schedule.ping(now)
         self._fruitless_pings += 1
-        return command + self._ping_command(self._schedule.current), events
+        return self._ping_command(self._schedule.current, now), events
 
     def _make_schedule(self) -> PingSchedule:
         names = [str(self.settings.beacon_number(beacon)) for beacon in self.settings.beacons]
         return PingSchedule(names, self.settings.interval_s, self.settings.timeout_s)
 
-    def _setup_commands(self) -> bytes:
-        return b""
+    def _setup_commands(self) -> list[bytes]:
+        return []
 
     @abstractmethod
-    def _ping_command(self, beacon: str) -> bytes: ...
+    def _ping_command(self, beacon: str, now: float) -> bytes: ...
 
     def _reply(self, address: int, travel_time_s: float | None, now: float) -> list[Event]:
         """The range in a reply from `address`, dated in the middle of the exchange."""
@@ -106,16 +110,21 @@ class Modem(Driver[Settings]):
         return events
 
     def _failure(self, address: int | None, kind: str, detail: str, now: float) -> list[Event]:
-        """The modem reports that a ping has failed; without an address, the last one."""
-        if self.listening:
-            return [Notice(now, kind, detail if address is None else f"{address}: {detail}")]
-        beacon = self._schedule.current if address is None else str(address)
-        if not self._schedule.fail(beacon) and kind == "lost_ping":
-            return []  # our own timeout has counted it
-        return [Notice(now, kind, f"{beacon}: {detail}")]
+        """The modem reports that a ping has failed, and may not say whose."""
+        beacon = None if address is None else str(address)
+        if not self.listening:
+            beacon = self._schedule.fail(beacon)
+            if beacon is None:
+                return []  # our own timeout has counted it
+        return [Notice(now, kind, f"{beacon}: {detail}" if beacon else detail)]
+
+    def _refusal(self, detail: str, now: float) -> list[Event]:
+        """The modem has not sent the last ping."""
+        self._schedule.withdraw()
+        return [Notice(now, "ping_refused", detail)]
 
     def _rebooted(self, now: float, boot_s: float = _BOOT_S) -> list[Event]:
-        self._setup_at, self._hold_until = None, now + boot_s
+        self._setup_at, self._hold_until = None, now + self._schedule.in_proportion(boot_s)
         return [Notice(now, "reboot", "the modem has restarted"), *self._schedule.abandon(now)]
 
 

@@ -4,12 +4,15 @@ import re
 from collections.abc import Callable, Mapping
 from functools import reduce
 from operator import xor
+from typing import Literal
 
 from gkcm.drivers.framing import FrameError
 
-SENTENCE = re.compile(rb"\$[A-Z][A-Z0-9]{2,7}(?:,[^$*]*)?(?:\*[0-9A-Fa-f]{0,8})?")
+SENTENCE = re.compile(rb"\$[A-Z][A-Z0-9]{2,7}(?:,[^$*]*+)?(?:\*[0-9A-Fa-f]{0,8}|\Z)")
 
-Checksums = Mapping[int, Callable[[bytes], int]]  # by the number of hex digits
+# A line that is cut short in a number reads as another number, and only its missing checksum shows it. Yet
+# the checksum is optional, so "auto" requires it of a device that has been seen to send one.
+ChecksumRule = Literal["auto", "required", "optional"]
 
 
 def checksum(body: bytes) -> int:
@@ -21,15 +24,23 @@ def sentence(name: str, *fields: object) -> bytes:
     return b"$%s*%02X\r\n" % (body, checksum(body))
 
 
-def split(frame: bytes, require_checksum: bool, longer: Checksums | None = None) -> tuple[str, list[str]]:
-    """The name and fields of a match of SENTENCE. `longer` holds the maker's alternatives to the XOR."""
-    body, star, digits = frame[1:].partition(b"*")
-    if star:
-        compute = checksum if len(digits) == 2 else (longer or {}).get(len(digits))
-        if compute is None or compute(body) != int(digits, 16):
-            raise FrameError("wrong checksum", "bad_checksum")
-    elif require_checksum:
-        # A line cut short in a number would otherwise read as another number.
-        raise FrameError("no checksum", "bad_checksum")
-    name, *fields = body.decode("latin-1").split(",")
-    return name, fields
+class Reader:
+    """`longer` holds the maker's alternatives to the XOR, by their number of hex digits."""
+
+    def __init__(self, rule: ChecksumRule, longer: Mapping[int, Callable[[bytes], int]] = {}) -> None:
+        self._rule = rule
+        self._checksums = {2: checksum, **longer}
+        self._required = rule == "required"
+
+    def split(self, frame: bytes) -> tuple[str, list[str]]:
+        """The name and fields of a match of SENTENCE."""
+        body, star, digits = frame[1:].partition(b"*")
+        if star:
+            compute = self._checksums.get(len(digits))
+            if compute is None or compute(body) != int(digits, 16):
+                raise FrameError("wrong checksum", "bad_checksum")
+            self._required = self._rule != "optional"
+        elif self._required:
+            raise FrameError("no checksum", "bad_checksum")
+        name, *fields = body.decode("latin-1").split(",")
+        return name, fields

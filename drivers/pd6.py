@@ -1,7 +1,7 @@
 """The PD6 text format of Teledyne's DVLs, which Water Linked's can imitate.
 
-Only the bottom-track velocity is used. The heading, tilt and depth in the other lines may be typed-in settings,
-and with them the earth-frame velocity and the distance made good.
+Only the bottom-track velocity is used. The heading, tilt and depth in the other lines may be typed-in
+settings, and with them the earth-frame velocity and the distance made good.
 """
 
 import re

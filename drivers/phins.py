@@ -11,7 +11,7 @@ from typing import Literal
 from gkcm.drivers import nmea
 from gkcm.drivers.base import Driver
 from gkcm.drivers.events import Depth, Event, Heading, Notice, Pose, Velocity
-from gkcm.drivers.framing import FrameError, LineFramer, integer, number, require_fields
+from gkcm.drivers.framing import FrameError, LineFramer, integer, number, printable, require_fields
 from gkcm.drivers.heading import HeadingSettings, true_heading_deg
 from gkcm.drivers.mounting import unrotate, yaw_from_heading
 
@@ -36,6 +36,7 @@ class Phins(Driver[PhinsSettings]):
 
     def reset(self) -> None:
         super().reset()
+        self._reader = nmea.Reader(self.settings.checksum)
         self._heading_deg = 0.0  # without the offset
         self._heading_at = self._aided_at = -math.inf
         self._roll: float | None = None
@@ -46,7 +47,7 @@ class Phins(Driver[PhinsSettings]):
         return LineFramer(nmea.SENTENCE)
 
     def _parse(self, frame: bytes, now: float) -> list[Event]:
-        name, fields = nmea.split(frame, self.settings.require_checksum)
+        name, fields = self._reader.split(frame)
         if name[2:] == "HDT":
             return self._heading(true_heading_deg("HDT", fields), now)
         if name != "PIXSE" or not fields:
@@ -66,7 +67,7 @@ class Phins(Driver[PhinsSettings]):
             return self._velocity(fields, now)
         if name == "UTMWGS" and (self.settings.source == "position" or self.everything):
             return self._position(fields, now)
-        return self._ignore(ascii(name[:8])[1:-1])
+        return self._ignore(printable(name[:8]))
 
     def _heading(self, heading_deg: float | None, now: float) -> list[Event]:
         if heading_deg is None or (self._status or 0) & _ALIGNING:
@@ -102,11 +103,8 @@ class Phins(Driver[PhinsSettings]):
         if now - self._heading_at > _STALE_S:
             return [Notice(now, "no_heading", "a velocity came without a heading")]
         attitude = self._roll or 0.0, self._pitch or 0.0, math.pi / 2 - self._yaw
-        return [
-            Velocity(
-                self._stamp(Velocity, now), *unrotate((north, east, -up), *attitude), self._is_valid(now)
-            )
-        ]
+        body_mps = unrotate((north, east, -up), *attitude)
+        return [Velocity(self._stamp(Velocity, now), *body_mps, self._is_valid(now))]
 
     def _position(self, fields: list[str], now: float) -> list[Event]:
         require_fields(fields, 5)

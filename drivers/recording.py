@@ -11,10 +11,11 @@ from gkcm.drivers.base import DeviceSettings, Driver
 from gkcm.drivers.events import Event
 from gkcm.drivers.registry import DRIVERS
 
-_STAMP = re.compile(
-    rb"\[?(?:(\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[+-]\d\d(?::?\d\d)?)?)|(\d{1,19}(?:\.\d+)?))"
-    rb"(?:\]:?[ \t]*|:?[ \t]+|[,;][ \t]*(?=[$#:+w]))(?=\S)"
-)
+_DATE = rb"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[+-]\d\d(?::?\d\d)?)?"
+_SEPARATOR = rb"\]:?[ \t]*|:?[ \t]+|[,;][ \t]*(?=[$#:+w])"
+_STAMP = re.compile(rb"\[?(?:(%s)|(\d{1,19}(?:\.\d+)?))(?:%s)(?=\S)" % (_DATE, _SEPARATOR))
+# Enough to finish the last frame, and to show up a header that promised more bytes than have come.
+_LAST_LINE_ENDS = b"\n" * 10_100
 
 
 class Decoded(Struct, frozen=True):
@@ -24,7 +25,7 @@ class Decoded(Struct, frozen=True):
 
 
 def split_stamp(line: bytes) -> tuple[float | None, bytes]:
-    """A line's leading time in seconds, if it has one, and the rest. A date without a zone is taken as UTC."""
+    """A line's leading time in seconds, if it has one, and the rest. A date without a zone is in UTC."""
     stamp = _STAMP.match(line)
     if stamp is None:
         return None, line
@@ -43,7 +44,7 @@ def listener(settings: DeviceSettings, *, everything: bool = False) -> Driver[An
 
 
 def decode(lines: Iterable[bytes], driver: Driver[Any]) -> Iterator[Decoded]:
-    """The events that a `listener` finds in lines that still have their line ends, as a binary file gives them."""
+    """The events that a `listener` finds in lines that still have their line ends."""
     now, timed, number, line = 0.0, False, 0, b"\n"
     for line in lines:
         stamp, rest = split_stamp(line)
@@ -53,6 +54,5 @@ def decode(lines: Iterable[bytes], driver: Driver[Any]) -> Iterator[Decoded]:
             yield Decoded(number + 1, timed, event)
         number += line.endswith((b"\r", b"\n"))  # a very long line may come in pieces
     number += not line.endswith((b"\r", b"\n"))
-    # Enough line ends to finish the last frame, and to show up any header that promised more than has come.
-    for event in driver.receive(b"\n" * 10_100, now):
+    for event in driver.receive(_LAST_LINE_ENDS, now):
         yield Decoded(number, timed, event)

@@ -2,14 +2,16 @@
 
 Two limits are kept apart. A ping stays *open* for `timeout_s`, and only an open ping can be answered. But the
 next ping waits for it only as long as recent replies have taken, with a margin: a timeout that suits 3 km
-would stall a tank test at every lost ping. That wait is never shorter than the interval.
+would stall a tank test at every lost ping. No ping follows another sooner than the interval.
 
 A new ping cuts a real exchange short, so a beacon that is much farther than the others would never be heard.
-One that keeps missing is therefore given ever longer waits, up to the timeout, in a fifth of the time at most.
+Each beacon's first ping therefore gets a long wait, and one that keeps missing gets ever longer ones, in a
+fifth of the time at most. Those guesses are held to a multiple of the interval, so that they keep their
+proportions in a simulation that runs fast.
 
-No modem numbers its replies. One that names a beacon with several open pings answers the newest, unless sound
-could not have made the trip since; then it is late, and dropped, because the modem has restarted its timer. A
-simulator that answers sooner than sound could is recognised by its unambiguous replies, and is believed.
+No modem numbers its replies. One answers the newest open ping to its beacon from which sound could have made
+the trip. If a later ping has restarted the modem's timer meanwhile, the travel time is doubtful and is
+dropped. A device that mostly answers sooner than a real one could is a simulator, and is simply believed.
 """
 
 import math
@@ -19,8 +21,11 @@ from dataclasses import dataclass, field
 
 from gkcm.drivers.events import Event, Notice
 
-_REPLIES_REMEMBERED = 16
-_WAIT_FACTOR = 1.5  # times the slowest of those replies
+_REPLIES_REMEMBERED = 8
+_WAIT_FACTOR = 1.5  # times what those replies took
+_FIRST_WAIT_S = 3.0  # 1500 m and back, and a second for the packets
+_LONGEST_GUESS = 20  # intervals
+_SHORTEST_EXCHANGE_S = 0.1  # a Delphis ping and its reply alone last twice this
 _JITTER_S = 0.02  # of host time stamps: a USB adapter holds bytes for up to 16 ms
 _MISSES_BEFORE_PROBE = 3
 _PROBE_SHARE = 0.2
@@ -31,8 +36,9 @@ _MAX_OPEN = 64  # for each beacon; beyond it the oldest counts as lost
 class _Target:
     name: str
     open: deque[float] = field(default_factory=deque)  # when each was sent, oldest first
-    last_sent: float = -math.inf
+    delays_s: deque[float] = field(default_factory=lambda: deque(maxlen=_REPLIES_REMEMBERED))
     last_travel_time_s: float | None = None  # reported since the last ping
+    was_pinged: bool = False
     misses: int = 0
     probe_s: float = 0.0
 
@@ -45,10 +51,9 @@ class PingSchedule:
         self._interval_s = interval_s
         self._timeout_s = timeout_s
         self._listen_s = listen_s
-        self._delays_s: deque[float] = deque(maxlen=_REPLIES_REMEMBERED)  # from ping to reply
-        self._overheads_s: deque[float] = deque(maxlen=_REPLIES_REMEMBERED)  # that, less the sound's trip
+        self._too_quick: deque[bool] = deque(maxlen=_REPLIES_REMEMBERED)  # for a real modem, of each reply
         self._interval_ends = self._wait_ends = self._next_probe = -math.inf
-        self._draining = False
+        self._pinged_at = self._pinged_before = -math.inf  # the last two pings that the modem took
 
     @property
     def current(self) -> str:
@@ -63,6 +68,10 @@ class PingSchedule:
     def next_expiry(self) -> float:
         return min((t.open[0] for t in self._turns if t.open), default=math.inf) + self._timeout_s
 
+    def in_proportion(self, wait_s: float) -> float:
+        """A wait that suits real hardware, cut short if the interval is far too small for that."""
+        return min(wait_s, _LONGEST_GUESS * self._interval_s)
+
     def is_open(self, name: str) -> bool:
         return name in self._targets and bool(self._targets[name].open)
 
@@ -70,78 +79,97 @@ class PingSchedule:
         lost: list[Event] = []
         for target in self._turns:
             while target.open and (now >= target.open[0] + self._timeout_s or len(target.open) > _MAX_OPEN):
-                lost += self._close(target, now, 1)
+                lost += _lose(target, 1, now)
         return lost
 
     def abandon(self, now: float) -> list[Event]:
         """Counts every open ping as lost."""
         self._wait_ends = -math.inf
-        self._draining = False
-        return [lost for target in self._turns for lost in self._close(target, now, len(target.open))]
+        return [lost for target in self._turns for lost in _lose(target, len(target.open), now)]
 
-    def ping(self, now: float) -> list[Event]:
+    def ping(self, now: float) -> None:
         """Opens a ping to the next beacon, which becomes `current`."""
-        lost = self.abandon(now) if self._draining else []
         self._turns.rotate(-1)
         target = self._turns[-1]
-        wait_s = self._wait_s()
-        if target.misses >= _MISSES_BEFORE_PROBE and now >= self._next_probe and not self._outruns_sound():
-            wait_s = target.probe_s = min(2 * max(wait_s, target.probe_s), self._timeout_s)
-            self._next_probe = now + wait_s / _PROBE_SHARE
+        self._wait_ends = now + min(self._wait_s(target, now), self._timeout_s)
+        self._interval_ends = now + self._interval_s
+        self._pinged_before, self._pinged_at = self._pinged_at, now
         target.open.append(now)
-        target.last_sent, target.last_travel_time_s = now, None
+        target.was_pinged, target.last_travel_time_s = True, None
         target.misses += 1
-        self._interval_ends, self._wait_ends = now + self._interval_s, now + wait_s
-        return lost
 
-    def fail(self, name: str) -> bool:
-        """The modem says that its newest ping to `name` will get no reply. False if there is no such ping."""
-        if not self.is_open(name):
-            return False
-        self._targets[name].open.pop()
-        if name == self.current:
-            self._wait_ends = -math.inf
-        return True
+    def withdraw(self) -> None:
+        """The last ping was never transmitted, so an exchange that was under way goes on."""
+        sent = self._turns[-1].open
+        if sent and sent[-1] == self._pinged_at:
+            sent.pop()
+            self._pinged_at, self._wait_ends = self._pinged_before, -math.inf
+
+    def fail(self, name: str | None) -> str | None:
+        """The modem has given up on a ping to `name`, or to anyone. Returns whose it was, if one was open."""
+        waiting = [target for target in self._turns if target.open and name in (None, target.name)]
+        if not waiting:
+            return None
+        target = min(waiting, key=lambda target: target.open[0])  # failures come in the order of the pings
+        self._close(target, 0)
+        return target.name
 
     def answer(self, name: str, travel_time_s: float, now: float) -> tuple[float | None, list[Event]]:
         """When the ping was sent that this reply answers, or None if it is not to be used; and notices."""
         notices = self.expire(now)
         target = self._targets.get(name)
         if target is None or not target.open or travel_time_s == target.last_travel_time_s:
-            return None, [*notices, Notice(now, "unexpected_reply", f"no ping to {name} awaits a reply")]
-        trip_s = 2 * travel_time_s
-        delay_s = now - target.last_sent
-        if len(target.open) == 1:
-            self._overheads_s.append(delay_s - trip_s)
-        elif not self._outruns_sound():
-            sent_by = now + _JITTER_S - trip_s - min(self._overheads_s, default=0.0) / 2
-            possible = sum(sent <= sent_by for sent in target.open)
-            if 0 < possible < len(target.open):
-                return None, notices + self._drop_late(target, possible, now)
-            notices += self._close(target, now, len(target.open) - 1)
-        self.fail(name)
-        self._delays_s.append(delay_s)
+            return None, [*notices, unexpected_reply(name, now)]
+        sent_by = now - 2 * travel_time_s + _JITTER_S
+        is_real = bool(self._too_quick) and not self._is_simulator()
+        if is_real:
+            possible = sum(sent <= sent_by for sent in target.open) or len(target.open)
+            notices += _lose(target, possible - 1, now)
+        # A simulator that has stalled may yet answer its older pings, so those stay open.
+        sent = self._close(target, 0 if is_real else -1)
+        self._too_quick.append(sent > min(sent_by, now - _SHORTEST_EXCHANGE_S))
+        target.delays_s.append(now - sent)
         target.last_travel_time_s, target.misses, target.probe_s = travel_time_s, 0, 0.0
-        return target.last_sent, notices
+        if is_real and sent < self._pinged_at:
+            if self._wait_ends > -math.inf:  # the ping that is under way may take as long
+                self._wait_ends = max(self._wait_ends, self._pinged_at + self._usual_s())
+            if self._pinged_at <= sent_by:
+                return None, [*notices, Notice(now, "late_reply", f"{name} answered after the next ping")]
+        return sent, notices
 
-    def _drop_late(self, target: _Target, possible: int, now: float) -> list[Event]:
-        """Lets the replies that are still on their way arrive, after which the next ping starts afresh."""
-        lost = self._close(target, now, possible - 1)
-        self._delays_s.append(now - target.open.popleft())
-        self._wait_ends = self._turns[-1].last_sent + self._wait_s()
-        self._draining = True
-        return [*lost, Notice(now, "late_reply", f"{target.name} answered after it was pinged again")]
+    def _close(self, target: _Target, index: int) -> float:
+        sent = target.open[index]
+        del target.open[index]
+        if sent >= self._pinged_at:
+            self._wait_ends = -math.inf
+        return sent
 
-    def _outruns_sound(self) -> bool:
-        return min(self._overheads_s, default=0.0) < -_JITTER_S
+    def _is_simulator(self) -> bool:
+        return 2 * sum(self._too_quick) > len(self._too_quick)
 
-    def _wait_s(self) -> float:
-        usual_s = _WAIT_FACTOR * max(self._delays_s, default=0.0) + _JITTER_S
-        listen_s = 0.0 if self._outruns_sound() else self._listen_s
-        return min(max(usual_s, listen_s, self._interval_s), self._timeout_s)
+    def _usual_s(self) -> float:
+        slowest_s = max((delay_s for target in self._turns for delay_s in target.delays_s), default=0.0)
+        return min(_WAIT_FACTOR * slowest_s, self._timeout_s)
 
-    @staticmethod
-    def _close(target: _Target, now: float, count: int) -> list[Event]:
-        for _ in range(count):
-            target.open.popleft()
-        return [Notice(now, "lost_ping", f"no reply from {target.name}")] * count
+    def _wait_s(self, target: _Target, now: float) -> float:
+        if not target.was_pinged:
+            return max(self._usual_s(), self.in_proportion(max(_FIRST_WAIT_S, self._listen_s)))
+        if self._is_simulator():  # its slow replies come of a busy computer, not of distance
+            return _WAIT_FACTOR * min(target.delays_s, default=0.0)
+        wait_s = max(self._usual_s(), self.in_proportion(self._listen_s), self._interval_s)
+        if target.misses >= _MISSES_BEFORE_PROBE and now >= self._next_probe:
+            target.probe_s = min(self.in_proportion(2 * max(wait_s, target.probe_s)), self._timeout_s)
+            self._next_probe = now + target.probe_s / _PROBE_SHARE
+            return max(wait_s, target.probe_s)
+        return wait_s
+
+
+def unexpected_reply(beacon: str, now: float) -> Notice:
+    return Notice(now, "unexpected_reply", f"no ping to {beacon} awaits a reply")
+
+
+def _lose(target: _Target, count: int, now: float) -> list[Event]:
+    """Closes the oldest pings."""
+    for _ in range(count):
+        target.open.popleft()
+    return [Notice(now, "lost_ping", f"no reply from {target.name}")] * count

@@ -50,7 +50,7 @@ class SeaTrac(Modem[SeaTracSettings]):
     def _make_framer(self) -> LineFramer:
         return LineFramer(_FRAME)
 
-    def _ping_command(self, beacon: str) -> bytes:
+    def _ping_command(self, beacon: str, now: float) -> bytes:
         body = bytes([_PING_SEND, int(beacon), _MESSAGE_TYPES[self.settings.ping]])
         return b"#%s\r\n" % (body + crc16(body).to_bytes(2, "little")).hex().upper().encode()
 
@@ -70,9 +70,11 @@ class SeaTrac(Modem[SeaTracSettings]):
             if len(payload) != 2:
                 raise FrameError("a status needs two bytes")
             status, beacon = payload
-            if status or message == _PING_ERROR:
-                kind = "lost_ping" if message == _PING_ERROR else "ping_refused"
-                return self._failure(beacon, kind, _STATUSES.get(status, f"status {status:#04x}"), now)
+            cause = _STATUSES.get(status, f"status {status:#04x}")
+            if message == _PING_ERROR:
+                return self._failure(beacon, "lost_ping", cause, now)
+            if status:
+                return self._refusal(f"{beacon}: {cause}", now)
         return self._ignore(f"{message:#04x}")
 
     def _fix(self, message: int, payload: bytes, now: float) -> list[Event]:

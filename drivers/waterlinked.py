@@ -1,7 +1,7 @@
 """The Water Linked DVL A50 and A125, in their own serial protocol.
 
-The DVL's frame is x forward, y starboard, z down, with yaw clockwise in degrees from wherever it pointed at its
-last reset. Ours keeps that x and turns y to port. Its z is integrated, not measured, and is no depth.
+The DVL's frame is x forward, y starboard, z down, with yaw clockwise in degrees from wherever it pointed at
+its last reset. Ours keeps that x and turns y to port. Its z is integrated, not measured, and is no depth.
 """
 
 import math
@@ -27,9 +27,10 @@ _MAX_AGE_S = 1.0  # of a velocity when it is sent; more means that the DVL's clo
 _LOCK_FLAG_LASTS_S = 2.0  # velocity reports come at 2 Hz or faster
 _OVERHEATING = 1
 
-# A reset shows only as a sudden return to zero: near it, by a step much larger than the one before.
+# A reset shows only as a sudden return to zero: near it, by much more than the recent steps.
 _NEAR_ZERO_M, _NEAR_ZERO_DEG = 2.0, 20.0
 _JUMP_M, _JUMP_DEG, _JUMP_FACTOR = 0.5, 15.0, 5.0
+_STEP_MEMORY = 0.95  # the longest recent step fades by this at each report
 
 
 def _crc8_entry(crc: int) -> int:
@@ -63,7 +64,7 @@ class WaterLinked(Driver[WaterLinkedSettings]):
     # These outlive `reset`: the DVL keeps its frame while its cable is out.
     _epoch = 0
     _last: Vector | None = None  # x, y and yaw as the DVL gave them
-    _step_m = _step_deg = math.inf
+    _step_m = _step_deg = 0.0
     _first_var_xy = _peak_var_xy = 0.0
 
     def reset(self) -> None:
@@ -152,13 +153,14 @@ class WaterLinked(Driver[WaterLinkedSettings]):
         last, self._last = self._last, (x, y, yaw_deg)
         if last is None:
             return False
-        step_m, step_deg = math.hypot(x - last[0], y - last[1]), _apart_deg(yaw_deg, last[2])
-        jumped = step_m > _JUMP_M + _JUMP_FACTOR * self._step_m
-        jumped |= step_deg > _JUMP_DEG + _JUMP_FACTOR * self._step_deg
-        was_reset = jumped and math.hypot(x, y) < _NEAR_ZERO_M and _apart_deg(yaw_deg, 0) < _NEAR_ZERO_DEG
-        if not was_reset:
-            self._step_m, self._step_deg = step_m, step_deg
-        return was_reset
+        from_zero_m, from_zero_deg = math.hypot(x, y), _apart_deg(yaw_deg, 0)
+        fell = math.hypot(last[0], last[1]) - from_zero_m > _JUMP_M + _JUMP_FACTOR * self._step_m
+        fell |= _apart_deg(last[2], 0) - from_zero_deg > _JUMP_DEG + _JUMP_FACTOR * self._step_deg
+        if fell and from_zero_m < _NEAR_ZERO_M and from_zero_deg < _NEAR_ZERO_DEG:
+            return True
+        self._step_m = max(math.hypot(x - last[0], y - last[1]), _STEP_MEMORY * self._step_m)
+        self._step_deg = max(_apart_deg(yaw_deg, last[2]), _STEP_MEMORY * self._step_deg)
+        return False
 
 
 def _apart_deg(first: float, second: float) -> float:

@@ -1,15 +1,16 @@
 """Joins velocity, heading and depth from separate ports into odometry. No I/O and no clock.
 
-Each velocity gives one pose. It is turned into the world by the heading at its own time, which is interpolated
-because a DVL reports late, and integrated by the trapezoid rule. What is integrated is the DVL's own position;
-its offset is taken off at the end, which removes the velocity that turning gives it without a rate of turn.
+Each velocity gives one pose. It is turned into the world by the heading at its own time, which is
+interpolated because a DVL reports late, and integrated by the trapezoid rule. What is integrated is the DVL's
+own position; its offset is taken off at the end, which removes the velocity that turning gives it without
+needing a rate of turn.
 
 Without bottom lock the vehicle is taken to keep its last velocity in its own frame. That error is one and the
 same throughout the outage, so its variance grows with the square of the outage's length. So does that of a
 heading that has stopped coming.
 
-Poses from elsewhere (a DVL's own, an inertial system's) only gain the depth, and end the integration for good:
-two sources of odometry would be two frames.
+Poses from elsewhere (a DVL's own, an inertial system's) only gain the depth. While they keep coming, velocity
+is not integrated: two sources of odometry would be two frames. Every change of frame is a new epoch.
 """
 
 import bisect
@@ -28,6 +29,7 @@ _HEADINGS_KEPT = 32
 _HEADING_SPACING_S = 0.05  # so that they span 1.6 s, more than any DVL's delay, however fast they come
 _VELOCITY_ERROR_LASTS_S = 1.0
 _MAX_MAGNITUDE = 1e12  # no time or measurement is larger, and squares of it stay finite
+_POSES_ABSENT_S = 30.0  # after which velocity takes over from them
 _CLOCK_RESTART_S = 60.0  # a time this far back is not a late message but another clock
 
 
@@ -59,13 +61,15 @@ class DeadReckoningState(Struct, kw_only=True):
     var_xy: float = 0.0
     var_yaw: float = 0.0
     epoch: int = 0
+    epoch_is_used: bool = False
     body_mps: Vector = ZERO  # the last valid velocity
     world_mps: tuple[float, float] = (0.0, 0.0)  # at `t`
     coasted_s: float = 0.0  # length of the present outage
     unsteered_s: float = 0.0  # for how long the heading has been stale
     headings: list[Heading] = []
     depth: Depth | None = None
-    follows_poses: bool = False
+    pose_epoch: int | None = None  # the source's own, while poses are followed
+    poses_absent_since: float | None = None  # on the velocity's clock, which may not be theirs
     dropped: dict[str, int] = {}  # inputs that went unused, by cause
 
 
@@ -109,11 +113,18 @@ class DeadReckoner:
             )
         if not _is_sane((pose.t, pose.x, pose.y, pose.yaw)):
             return pose  # for the filter to count
-        if not state.follows_poses:
-            state.follows_poses = True
-            state.epoch = 0 if state.t is None else state.epoch + 1
+        pose_epoch = pose.epoch % 2**63  # so that a snapshot can hold it
+        if pose_epoch != state.pose_epoch:
+            self._change_frame()
+        state.pose_epoch, state.poses_absent_since, state.epoch_is_used = pose_epoch, None, True
         depth = self._depth_at(pose.t) if pose.depth is None else pose.depth
-        return replace(pose, depth=depth, epoch=pose.epoch + state.epoch)
+        return replace(pose, depth=depth, epoch=state.epoch)
+
+    def _change_frame(self) -> None:
+        state = self._state
+        state.epoch += state.epoch_is_used
+        state.t, state.pose_epoch, state.epoch_is_used = None, None, False
+        state.x = state.y = state.var_xy = state.var_yaw = state.coasted_s = state.unsteered_s = 0.0
 
     def _add_heading(self, heading: Heading) -> None:
         state = self._state
@@ -124,8 +135,8 @@ class DeadReckoner:
                 return  # the DVL's gyro, on a vehicle that has a compass
             if (heading.relative, heading.epoch) != (last.relative, last.epoch):
                 headings.clear()
-                if state.t is not None and not state.follows_poses:
-                    state.epoch += 1
+                if state.pose_epoch is None:
+                    self._change_frame()
             elif heading.t < last.t - _CLOCK_RESTART_S:
                 headings.clear()
             elif heading.t < last.t:
@@ -138,9 +149,10 @@ class DeadReckoner:
     def _attitude_at(self, t: float) -> tuple[float, float, float, float]:
         """Roll, pitch and yaw, and how far in time the nearest heading is."""
         headings = self._state.headings
-        index = bisect.bisect_right(headings, t, key=lambda heading: heading.t)
-        before, after = headings[max(index - 1, 0)], headings[min(index, len(headings) - 1)]
-        share = (t - before.t) / (after.t - before.t) if after.t > before.t else 0.0
+        index = min(bisect.bisect_right(headings, t, key=lambda heading: heading.t), len(headings) - 1)
+        before, after = headings[max(index - 1, 0)], headings[index]
+        # Past the newest heading the turn goes on for one more interval, or a slow compass would lag.
+        share = min((t - before.t) / (after.t - before.t), 2.0) if after.t > before.t else 0.0
         nearest = after if share > 0.5 else before
         yaw = wrap(before.yaw + share * wrap(after.yaw - before.yaw))
         return nearest.roll or 0.0, nearest.pitch or 0.0, yaw, abs(t - nearest.t)
@@ -156,14 +168,21 @@ class DeadReckoner:
 
     def _add_velocity(self, velocity: Velocity) -> Odometry | None:
         state, settings, t = self._state, self._settings, velocity.t
-        if state.follows_poses or not state.headings:
-            self._drop("velocity_beside_poses" if state.follows_poses else "no_heading")
+        if not state.headings:
+            self._drop("no_heading")
             return None
+        if state.pose_epoch is not None:
+            if state.poses_absent_since is None:
+                state.poses_absent_since = t
+            if abs(t - state.poses_absent_since) < _POSES_ABSENT_S:
+                self._drop("velocity_beside_poses")
+                return None
+            self._change_frame()
         if state.t is not None and t <= state.t:
             if t > state.t - _CLOCK_RESTART_S:
                 self._drop("out_of_order")
                 return None
-            state.t, state.epoch = None, state.epoch + 1
+            self._change_frame()
         dt_s = 0.0 if state.t is None else t - state.t
         roll, pitch, yaw, heading_age_s = self._attitude_at(t)
         if velocity.valid:
@@ -171,7 +190,7 @@ class DeadReckoner:
         x_mps, y_mps, _ = world_from_body(state.body_mps, roll, pitch, yaw)
         state.x += dt_s * (state.world_mps[0] + x_mps) / 2
         state.y += dt_s * (state.world_mps[1] + y_mps) / 2
-        state.t, state.world_mps = t, (x_mps, y_mps)
+        state.t, state.world_mps, state.epoch_is_used = t, (x_mps, y_mps), True
         steered = heading_age_s <= settings.stale_s
         valid = velocity.valid and steered and dt_s <= settings.stale_s
         self._grow_variances(dt_s, velocity.sigma_mps if velocity.valid else None, valid, steered)
@@ -181,9 +200,8 @@ class DeadReckoner:
 
     def _grow_variances(self, dt_s: float, sigma_mps: float | None, valid: bool, steered: bool) -> None:
         state, settings = self._state, self._settings
-        state.var_xy += (
-            max(sigma_mps or 0.0, settings.velocity_sigma_mps) ** 2 * _VELOCITY_ERROR_LASTS_S * dt_s
-        )
+        noise_mps = max(sigma_mps or 0.0, settings.velocity_sigma_mps)
+        state.var_xy += noise_mps**2 * _VELOCITY_ERROR_LASTS_S * dt_s
         state.var_yaw += settings.yaw_walk_rad**2 * dt_s
         coasted_s = 0.0 if valid else state.coasted_s + dt_s
         unsteered_s = 0.0 if steered else state.unsteered_s + dt_s

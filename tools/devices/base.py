@@ -1,7 +1,7 @@
 """What simulated devices share: the world that they measure, and their output as a queue in time.
 
-A device has no port and no clock; `terminal.Terminal` gives it both. Frames are built here from the protocols,
-not by the drivers' parsers run backwards, so that a slip in one shows against the other.
+A device has no port and no clock; `terminal.Terminal` gives it both. Frames are built here from the
+protocols, not by the drivers' parsers run backwards, so that a slip in one shows against the other.
 """
 
 import heapq

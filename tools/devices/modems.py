@@ -205,16 +205,13 @@ class EvoLogics(CommandedDevice):
             line = line[3:]
         if self._delivery and now >= self._delivery[0]:
             self._last_us, self._delivery = self._delivery[2] or self._last_us, None
-        if line == "ATC":
-            self.command_mode = True
-        elif line == "AT?T":
+        send = re.fullmatch(r"AT\*SENDIM,(?:p\d,)?(\d+),(\d+),ack,(.*)", line)
+        if line == "AT?T":
             self._say(self._frame(line, str(self._last_us)), now)
         elif setting := re.fullmatch(r"(AT!(?:RI|AL))(\d+)", line):
             self.config[setting[1]] = int(setting[2])
             self._say(self._frame(setting[1], "OK"), now)
-        elif (send := re.fullmatch(r"AT\*SENDIM,(?:p\d,)?(\d+),(\d+),ack,(.*)", line)) and int(
-            send[1]
-        ) == len(send[3]):
+        elif send and int(send[1]) == len(send[3]):
             self._send(send[2], now)
         else:
             raise ValueError(line)

@@ -9,7 +9,7 @@ from gkcm.tools.devices.base import Sensor, VehicleState, World
 
 
 class WaterLinked(Sensor):
-    """Sends `wrz` and `wrp`. Its frame is the world's until a `reboot`, and the vehicle's at that time after."""
+    """Sends `wrz` and `wrp`. Its frame is the world's, until a `reboot` moves it to the vehicle."""
 
     def __init__(self, world: World, *, speed: float = 1.0, rate_hz: float = 5.0) -> None:
         super().__init__(world, speed=speed, rate_hz=rate_hz)
@@ -29,9 +29,11 @@ class WaterLinked(Sensor):
         self._std_m += 0.0 if locked else 0.5 / self.rate_hz
         velocity = (vehicle.forward_mps, vehicle.starboard_mps, vehicle.down_mps) if locked else (0, 0, 0)
         wrz = "wrz,{:.3f},{:.3f},{:.3f},".format(*velocity) + ("y,5.00,0.002" if locked else "n,-1.00,2.707")
-        wrz += f",4e-06;0;0;0;4e-06;0;0;0;1e-06,{clock_s * 1e6:.0f},{clock_s * 1e6:.0f},{1000 / self.rate_hz:.2f},0"
-        wrp = f"wrp,{clock_s:.3f},{forward:.3f},{starboard:.3f},{vehicle.depth - origin.depth:.2f},{self._std_m:.2f}"
-        wrp += f",{math.degrees(vehicle.roll):.1f},{math.degrees(vehicle.pitch):.1f},{yaw_deg:.2f},0"
+        wrz += f",4e-06;0;0;0;4e-06;0;0;0;1e-06,{clock_s * 1e6:.0f},{clock_s * 1e6:.0f}"
+        wrz += f",{1000 / self.rate_hz:.2f},0"
+        wrp = f"wrp,{clock_s:.3f},{forward:.3f},{starboard:.3f},{vehicle.depth - origin.depth:.2f}"
+        wrp += f",{self._std_m:.2f},{math.degrees(vehicle.roll):.1f},{math.degrees(vehicle.pitch):.1f}"
+        wrp += f",{yaw_deg:.2f},0"
         return b"".join(b"%s*%02x\r\n" % (line, crc8(line)) for line in (wrz.encode(), wrp.encode()))
 
 
