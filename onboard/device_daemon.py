@@ -103,14 +103,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    with Service(f"device {args.name}") as service:
-        config = load_config(args.config)
-        if args.name not in config.devices:
-            known = ", ".join(config.devices) or "none"
-            raise InputError(f"{args.config} has no [devices.{args.name}]; its devices are: {known}")
-        with (
-            Sender(config.bus, args.name) as sender,
-            Recorder(config.record, args.name, SERIAL_TOPICS) as recorder,
-        ):
-            _Daemon(config, args.name, service, sender, recorder).run()
+    config = load_config(args.config)
+    if args.name not in config.devices:
+        known = ", ".join(config.devices) or "none"
+        raise InputError(f"{args.config} has no [devices.{args.name}]; its devices are: {known}")
+    with (
+        Service(f"device {args.name}") as service,
+        Sender(config.bus, args.name) as sender,
+        Recorder(config.record, args.name, SERIAL_TOPICS) as recorder,
+    ):
+        _Daemon(config, args.name, service, sender, recorder).run()
     return 0

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import threading
 import time
 from collections import Counter
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from gkcm.core.errors import InputError
 from gkcm.core.settings import require_within
 from gkcm.drivers.base import DeviceSettings
 from gkcm.drivers.events import Depth, Event, Heading, Notice, Pose, TravelTime, Velocity
@@ -50,6 +52,7 @@ def run(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     if config.bus.key_file:
         load_keys(config.bus.key_file)
+    _check_ports_differ(config, args.config)
     print(f"{args.config} is valid. Inputs go to {config.bus.input}, outputs to {config.bus.output}.")
     if not config.devices:
         print("It has no devices, so ranges and odometry must come over ZeroMQ.")
@@ -69,6 +72,14 @@ def run(args: argparse.Namespace) -> int:
         print(f"Not ready: {', '.join(problems)}.")
         return 1
     return _judge_together(heard)
+
+
+def _check_ports_differ(config: Config, path: Path) -> None:
+    """Two names can lead to one port, which only the vehicle can tell."""
+    owners: dict[str, str] = {}
+    for name, settings in config.devices.items():
+        if settings.port and (owner := owners.setdefault(os.path.realpath(settings.port), name)) != name:
+            raise InputError(f"{path}: [devices.{owner}] and [devices.{name}] both have {settings.port}")
 
 
 def _listen_to_all(config: Config, seconds: float | None) -> dict[str, _Heard]:
