@@ -52,7 +52,7 @@ class Consistency(IntEnum):
     DEGENERATE = 2  # could not have failed: an edge, so as not to break a clique, but no evidence for one
 
 
-@subroutine
+@kernel
 def row_of(capacity: int, a: int, b: int, c: int) -> int:
     """The table's row for up to three vertices in any order, with NONE in place of those absent."""
     low, high = min(a, b, c), max(a, b, c)

@@ -21,7 +21,7 @@ from gkcm.core.trilateration import FIT_SIZE, MISFIT, circles_meet, is_fixed, pr
 
 _FAILED, _PASSED, _DEGENERATE = map(int, Consistency)
 _VAGUE = 20.0**2  # a test this many times wider than the range's own variance would pass most multipath
-_MEMO_SLOTS = 1024  # fits remembered in one call: 0.6 MB, to stay in a core's cache
+_MEMO_SLOTS = 8192  # fits remembered in one call, at most: 4.6 MB
 
 
 def chi_squared_threshold(confidence: float) -> float:
@@ -61,7 +61,8 @@ def _check_small(rows: Floats, groups: Indices, threshold: float) -> NDArray[np.
 def _check_fours(rows: Floats, groups: Indices, threshold: float) -> NDArray[np.int8]:
     results = np.empty(len(groups), np.int8)
     # Neighbouring groups share most of their triples. A slot holds the last fit that hashed to it.
-    keys, fits = np.full(_MEMO_SLOTS, -1), np.empty((_MEMO_SLOTS, 2, FIT_SIZE))
+    slots = min(_MEMO_SLOTS, 1 + len(groups) // 2)
+    keys, fits = np.full(slots, -1), np.empty((slots, 2, FIT_SIZE))
     for group in range(len(groups)):
         result = _PASSED
         for left_out in (2, 1, 0, 3):  # from the triple most likely to be remembered
@@ -69,7 +70,7 @@ def _check_fours(rows: Floats, groups: Indices, threshold: float) -> NDArray[np.
             b = groups[group, 1 if left_out > 1 else 2]
             c = groups[group, 2 if left_out > 2 else 3]
             key = (a * len(rows) + b) * len(rows) + c
-            slot = 0 if left_out == 3 else (key * 2654435761 >> 16) % _MEMO_SLOTS
+            slot = 0 if left_out == 3 else (key * 2654435761 >> 16) % slots
             if keys[slot] != key:
                 keys[slot] = key
                 trilaterate(rows, a, b, c, threshold, fits[slot])

@@ -50,7 +50,7 @@ def circles_meet(rows: Floats, a: int, b: int, threshold: float) -> bool:
 
 
 @subroutine
-def _crossing(rows: Floats, a: int, b: int) -> tuple[float, float, float, float]:
+def crossing(rows: Floats, a: int, b: int) -> tuple[float, float, float, float]:
     """Two circles cross at (x + dx, y + dy) and (x - dx, y - dy). Give x, y, dx and dy."""
     baseline, range_a, range_b = _distance(rows, a, b), rows[a, RANGE], rows[b, RANGE]
     if baseline < _NEAR_M:
@@ -121,8 +121,9 @@ def _linearise(rows: Floats, a: int, b: int, c: int, x: float, y: float, limit: 
     s0 = k0 * (uy0 * uy0 * pxx - 2 * ux0 * uy0 * pxy + ux0 * ux0 * pyy)
     s1 = k1 * (uy1 * uy1 * pxx - 2 * ux1 * uy1 * pxy + ux1 * ux1 * pyy) - l10 * s0
     s2 = k2 * (uy2 * uy2 * pxx - 2 * ux2 * uy2 * pxy + ux2 * ux2 * pyy) - l20 * s0 - l21 * s1
+    misfit = misfit if misfit <= limit else math.inf
     fields = (
-        (misfit if misfit <= limit else math.inf, x, y, prior, float(a), pxx, pxy, pyy, l10, l20, l21)
+        (misfit, x, y, prior, float(a), pxx, pxy, pyy, l10, l20, l21)  # noqa: RUF005
         + (rows[a, T], ux0, uy0, vx0, vy0, w0, e0, s0)
         + (rows[b, T], ux1, uy1, vx1, vy1, w1, e1, s1)
         + (rows[c, T], ux2, uy2, vx2, vy2, w2, e2, s2)
@@ -149,7 +150,7 @@ def trilaterate(rows: Floats, a: int, b: int, c: int, threshold: float, fit: Flo
             return False
         if _distance(rows, first, second) > longest:
             start, end, longest = first, second, _distance(rows, first, second)
-    x, y, dx, dy = _crossing(rows, start, end)
+    x, y, dx, dy = crossing(rows, start, end)
     for mirror in range(2):
         side = 1 - 2 * mirror
         _linearise(rows, a, b, c, x + side * dx, y + side * dy, threshold, fit[mirror])
@@ -201,7 +202,7 @@ def _locate(rows: Floats, members: Indices) -> Floats:
         for b in members:
             if _distance(rows, a, b) > _distance(rows, start, end):
                 start, end = a, b
-    middle_x, middle_y, across_x, across_y = _crossing(rows, start, end)
+    middle_x, middle_y, across_x, across_y = crossing(rows, start, end)
     damping = 1 / (rows[start, RANGE] ** 2 + rows[start, VARIANCE])
     places, best = np.empty((2, 2)), math.inf
     for mirror in range(2):

@@ -33,7 +33,7 @@ def gnc_tls(log: Log, *, sigma_m: float | None = None, start: Places | None = No
     The beacons start from `start`, else from the log's survey, else from a search along the dead reckoning.
     """
     problem = Problem.of(log, sigma_m)
-    graph, guess = _graph(problem, start or _survey(log), robust=False)
+    graph, guess = _graph(problem, start or survey_of(log), robust=False)
     trusted = graph.size() - len(problem.ids)
     parameters = gtsam.GncLMParams()
     parameters.setLossType(gtsam.GncLossType.TLS)
@@ -46,11 +46,11 @@ def gnc_tls(log: Log, *, sigma_m: float | None = None, start: Places | None = No
 def robust_fit(log: Log) -> Fit:
     """A Huber fit to every range: good for a log that has few outliers."""
     problem = Problem.of(log)
-    graph, guess = _graph(problem, _survey(log), robust=True)
+    graph, guess = _graph(problem, survey_of(log), robust=True)
     return _read(problem, gtsam.LevenbergMarquardtOptimizer(graph, guess).optimize())
 
 
-def _survey(log: Log) -> Places:
+def survey_of(log: Log) -> Places:
     places = log.truth.beacons if log.truth else {}
     return {name: place for name, place in places.items() if any(place)}  # a file with no survey writes zeros
 

@@ -34,6 +34,7 @@ class Score(NamedTuple):
     true: int
     false_kept: int
     false: int
+    near_misses_kept: int = 0
 
     @classmethod
     def total(cls, scores: Iterable["Score"]) -> "Score":
@@ -47,6 +48,10 @@ class Score(NamedTuple):
     def fpr(self) -> float:
         return self.false_kept / self.false if self.false else math.nan
 
+    @property
+    def harmful_fpr(self) -> float:
+        return (self.false_kept - self.near_misses_kept) / self.false if self.false else math.nan
+
 
 @dataclass(frozen=True)
 class Case:
@@ -54,13 +59,13 @@ class Case:
     inliers: frozenset[int]  # ids
     outliers: frozenset[int]
     sigma_m: float  # the true noise
+    near_misses: frozenset[int] = frozenset()  # outliers that happen to be about right
 
     def score(self, kept: Collection[int], retracted: Collection[int] = ()) -> Score:
         """A false range counts even if it was retracted: by then it has been fused."""
         false_kept = self.outliers.intersection([*kept, *retracted])
-        return Score(
-            len(self.inliers.intersection(kept)), len(self.inliers), len(false_kept), len(self.outliers)
-        )
+        true_kept, near = self.inliers.intersection(kept), false_kept & self.near_misses
+        return Score(len(true_kept), len(self.inliers), len(false_kept), len(self.outliers), len(near))
 
     def score_verdicts(self, verdicts: Iterable[Verdict]) -> Score:
         last = {verdict.id: verdict.verdict for verdict in verdicts}
