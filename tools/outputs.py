@@ -12,21 +12,28 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path | No
     """`outputs` are by flag. Each must be writable, and be neither an input nor another output."""
     taken = {f"the input {path}": path for path in inputs if path}
     for flag, path in outputs.items():
-        if path is None or (path.exists() and not (path.is_file() or path.is_dir())):
+        if path is None:
+            continue
+        existed = os.path.exists(path)  # unlike Path.exists, it raises nothing on an impossible name
+        if existed and not (path.is_file() or path.is_dir()):
             continue  # a pipe or a device, which opening would disturb
         for owner, other in taken.items():
-            if path.resolve() == other.resolve() or (
-                path.exists() and other.exists() and path.samefile(other)
-            ):
+            if _is_same_file(path, other):
                 raise InputError(f"{flag} {path} would overwrite {owner}")
         taken[f"the output of {flag}"] = path
-        existed = path.exists()
         try:
             path.open("ab").close()
         except OSError as error:
             raise InputError(f"cannot write {flag} {path}: {error.strerror}") from None
         if not existed:
             path.resolve().unlink()
+
+
+def _is_same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:
+        return os.path.realpath(one) == os.path.realpath(other)
 
 
 def is_stdout(path: Path) -> bool:

@@ -9,14 +9,13 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from msgspec.structs import replace
-
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Range, Verdict
 from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.messages import encode
 from gkcm.tools.logs import Input, Log, ReadOptions, read_log
 from gkcm.tools.logs.log import listed
+from gkcm.tools.logs.options import with_unlabelled
 from gkcm.tools.logs.record_log import FilteredLog
 from gkcm.tools.logs.text import printable, progress
 from gkcm.tools.outputs import check_outputs, is_stdout
@@ -117,7 +116,7 @@ def _replay(args: argparse.Namespace, outputs: dict[str, Path]) -> None:
         require_matplotlib()
     config = load_config(args.config)
     if args.unlabelled:
-        config = replace(config, filter=replace(config.filter, unlabelled=args.unlabelled))
+        config = with_unlabelled(config, args.unlabelled)
     options = ReadOptions(
         config=config,
         robot=args.robot,

@@ -180,9 +180,12 @@ class _Reader:
         latest = {"yaw": 0.0} if self._no_yaw else {}
         moved: dict[str, float] = {}
         start_t = math.nan
+        posted: set[str] = set()
+        usual = {"x", "y"}
         for index, (t, role, value) in enumerate(parts):
             start_t = t if math.isnan(start_t) else start_t
             latest[role] = value
+            posted.add(role)
             if role in ("x", "y"):
                 moved[role] = t
             if following := parts[index + 1 : index + 2]:
@@ -190,9 +193,10 @@ class _Reader:
                 if next_t == t or (next_t - start_t <= _BURST_S and next_role not in moved):
                     continue
             yaw = latest.get("yaw", latest.get("nav_yaw"))
-            whole = len(moved) == 2 or (moved and following)  # the file may stop between x and y
+            whole = moved and (following or posted >= usual)  # the file may stop within a burst
             if whole and yaw is not None and "x" in latest and "y" in latest:
                 yield Odometry(max(moved.values()), latest["x"], latest["y"], yaw, latest.get("depth"))
+                usual = posted | {"x", "y"}
             elif moved:
                 self._passed["incomplete poses"] += 1
-            moved, start_t = {}, math.nan
+            moved, posted, start_t = {}, set(), math.nan

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
+
+from msgspec.structs import replace
 
 from gkcm.onboard.config import Config
 
@@ -16,3 +19,9 @@ class ReadOptions:
     turnaround_s: float = 0.0  # of the beacons, taken off two-way travel times
     session: str | None = None  # of a record that holds several
     recorded_settings: bool = True  # filter a record under its own settings rather than under `config`
+
+
+def with_unlabelled(config: Config, count: int | Literal["auto"]) -> Config:
+    """The configuration that ignores beacon names, with room for the beacons asked for."""
+    room = config.filter.max_beacons if count == "auto" else max(count, config.filter.max_beacons)
+    return replace(config, filter=replace(config.filter, unlabelled=count, max_beacons=room))

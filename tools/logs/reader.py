@@ -1,7 +1,10 @@
 """Finds a log's format from its content, hands it to that format's reader, and checks what comes back."""
 
+import gc
+import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
@@ -31,7 +34,7 @@ def read_log(*paths: Path | str, options: ReadOptions | None = None) -> Log:
     if not files:
         raise InputError("no log was named")
     choices = [parse_choice(argument, files) for argument in options.columns]
-    if len({file.resolve() for file in files}) < len(files):
+    if len(set(map(os.path.realpath, files))) < len(files):
         raise InputError("the same file is given twice")
     if any(map(is_record, files)):
         if choices or options.robot:
@@ -42,7 +45,8 @@ def read_log(*paths: Path | str, options: ReadOptions | None = None) -> Log:
             raise InputError(f"--session is for the filter's records, and {files[0]} is none")
         check_size(files)
         texts = [decode(read_bytes(file), str(file), options.encoding) for file in files]
-        log = _read_texts(texts, choices, options)
+        with _collector_paused():
+            log = _read_texts(texts, choices, options)
     log.paths += files
     if isinstance(log, FilteredLog):
         return log
@@ -50,6 +54,18 @@ def read_log(*paths: Path | str, options: ReadOptions | None = None) -> Log:
     if options.config.range_sigma_given and any(each.sigma_m for each in log.ranges.values()):
         log = _without_sigmas(log)
     return log
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes millions of lasting objects, which the collector would search again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read_texts(texts: list[Text], choices: Sequence[Choice], options: ReadOptions) -> Log:

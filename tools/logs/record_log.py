@@ -20,7 +20,7 @@ from gkcm.onboard.config import Config
 from gkcm.onboard.playback import Playback
 from gkcm.onboard.record import MAGIC, RecordReader, SerialBytes
 from gkcm.tools.logs.log import Input, Log
-from gkcm.tools.logs.options import ReadOptions
+from gkcm.tools.logs.options import ReadOptions, with_unlabelled
 from gkcm.tools.logs.serial_log import Arrival, read_arrivals
 from gkcm.tools.logs.text import check_size, progress, quoted
 
@@ -70,8 +70,7 @@ def _daemon(path: Path) -> str:
 def _read_filter(name: str, paths: list[Path], options: ReadOptions) -> FilteredLog:
     config = None if options.recorded_settings else options.config
     if config is None and (unlabelled := options.config.filter.unlabelled):
-        config = Playback(paths, session=options.session).config
-        config = replace(config, filter=replace(config.filter, unlabelled=unlabelled))
+        config = with_unlabelled(Playback(paths, session=options.session).config, unlabelled)
     playback = Playback(paths, config, session=options.session)
     check_size(playback.files)
     inputs: list[Input] = []

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Range
 from gkcm.drivers.base import Driver
-from gkcm.drivers.events import INVALID_KINDS, Notice
+from gkcm.drivers.events import INVALID_KINDS, Depth, Heading, Notice, Pose, TravelTime, Velocity
 from gkcm.drivers.recording import listener, split_stamp
 from gkcm.drivers.registry import SETTINGS
 from gkcm.onboard.config import Config
@@ -21,8 +21,9 @@ from gkcm.onboard.device_daemon import as_input
 from gkcm.onboard.messages import DeviceReport
 from gkcm.tools.logs.cells import epoch_unit
 from gkcm.tools.logs.log import Input, Log, counted, listed
-from gkcm.tools.logs.text import Text
+from gkcm.tools.logs.text import Text, progress
 
+_Measured = TravelTime | Pose | Velocity | Heading | Depth
 _CHECKSUM = re.compile(r"\*[0-9A-Fa-f]{2}$")
 
 
@@ -82,36 +83,47 @@ def read_arrivals(name: str, format: str, arrivals: Iterable[Arrival], config: C
     heard: Counter[str] = Counter()
     notices: Counter[str] = Counter()
     unread: list[Arrival] = []
-    for place, arrival in sorted(enumerate(arrivals), key=lambda each: each[1].t):
-        is_frame = False
-        for driver in arrival.drivers:
-            frames = driver.frames
-            events = driver.receive(arrival.data, arrival.t)
-            is_frame |= driver.frames > frames
-            for event in events:
-                if isinstance(event, Notice):
-                    # On a shared port, each driver takes the others' lines for noise.
-                    notices[event.kind] += not (arrival.line and event.kind in INVALID_KINDS)
-                    continue
-                heard[driver.settings.driver] += 1
-                message = as_input(event, config.acoustics.sound_speed_mps)
-                if isinstance(message, Range):
-                    measured.append((place, Input(message)))
-                elif not isinstance(message, DeviceReport) and (pose := reckoner.add(message)):
-                    measured.append((place, Input(pose)))
-            if not all(isinstance(event, Notice) for event in events):
-                break
+    passed = 0
+    for place, arrival in progress(sorted(enumerate(arrivals), key=lambda each: each[1].t), "reads"):
+        is_frame, events = _offer(arrival, notices)
+        for driver, event in events:
+            heard[driver] += 1
+            message = as_input(event, config.acoustics.sound_speed_mps)
+            if isinstance(message, Range):
+                measured.append((place, Input(message)))
+            elif not isinstance(message, DeviceReport) and (pose := reckoner.add(message)):
+                measured.append((place, Input(pose)))
         if arrival.line and not is_frame:
             unread.append(arrival)
+        elif arrival.line and not events:
+            passed += 1
 
     range_indexes = [index for index, (_, each) in enumerate(measured) if isinstance(each.measurement, Range)]
     ids = {index: id for id, index in enumerate(sorted(range_indexes, key=lambda index: measured[index][0]))}
     inputs = [Input(each.measurement, ids.get(index)) for index, (_, each) in enumerate(measured)]
     notes = counted("measurements", heard) + counted("notices", notices)
     notes += counted("dead reckoning left out", Counter(reckoner.dropped))
+    if passed:
+        notes.append(f"well-formed lines that gave no measurement: {passed:,}")
     if unread:
         places = listed((f"{each.file}, line {each.line}" for each in unread), most=1)
         notes.append(f"damaged, or of no known device: {places}")
     if not config.devices:
         notes.append("read with each driver's defaults: [devices] in --config gives other settings")
     return Log(name, format, inputs, notes=notes)
+
+
+def _offer(arrival: Arrival, notices: Counter[str]) -> tuple[bool, list[tuple[str, _Measured]]]:
+    """Whether it ended a frame, and the measurements of the first driver to find any, after its name."""
+    is_frame, found = False, list[tuple[str, _Measured]]()
+    for driver in arrival.drivers:
+        frames = driver.frames
+        events = driver.receive(arrival.data, arrival.t)
+        is_frame |= driver.frames > frames
+        # On a shared port, each driver takes the others' lines for noise.
+        kinds = (event.kind for event in events if isinstance(event, Notice))
+        notices.update(kind for kind in kinds if not (arrival.line and kind in INVALID_KINDS))
+        found = found or [(driver.settings.driver, each) for each in events if not isinstance(each, Notice)]
+        if is_frame and not arrival.data.startswith(b"$"):
+            break  # only NMEA serves several drivers, as a heading does a compass's and a PHINS's
+    return is_frame, found
