@@ -11,7 +11,7 @@ from typing import Protocol
 MAX_FRAME_BYTES = 6000  # WHOI's library allows a Micromodem sentence 5664; the other makers stay under 400
 
 _LINE_END = re.compile(rb"[\r\n]")
-_NUMBER = re.compile(r" *[+-]? *(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)? *", re.ASCII)
+_NUMBER = re.compile(r" *+[+-]? *+(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)? *", re.ASCII)
 _INTEGER = re.compile(r" *[+-]?\d{1,20} *", re.ASCII)
 
 
