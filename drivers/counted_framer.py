@@ -55,10 +55,11 @@ class CountedFramer:
             frame_end = _LINE_END.search(buffer, end, end + _LONGEST_TAIL)
             if frame_end is None and len(buffer) < end + _LONGEST_TAIL and wait:
                 break
-            if frame_end is not None and self._tail.fullmatch(buffer, end, frame_end.start()):
+            tail = buffer[end : frame_end.start()].rstrip(b" \t") if frame_end else b""
+            if frame_end is not None and self._tail.fullmatch(tail):
                 if buffer[start : header.start()].strip():
                     yield garbage(buffer[start : header.start()])
-                yield buffer[header.start() : frame_end.start()]
+                yield buffer[header.start() : end] + tail
                 start = frame_end.end()
             else:
                 # The rest of the line goes too, or what a damaged frame carries would be read as a frame.

@@ -60,7 +60,7 @@ class LineFramer:
             self._partial = b""
         self._partial += rest
         for line in filter(None, lines):
-            yield from self._frames(line)
+            yield from self._frames(line.rstrip(b" \t"))
         if len(self._partial) > 2 * MAX_FRAME_BYTES:
             yield garbage(self._partial)
             self._partial = self._partial[-MAX_FRAME_BYTES:]

@@ -22,6 +22,14 @@ class MountedSettings(DeviceSettings, frozen=True, kw_only=True):
         return self.offset_m if any(self.offset_m) else None
 
 
+class DvlSettings(MountedSettings, frozen=True, kw_only=True):
+    mount_deg: Vector = ZERO  # roll, pitch, yaw, beyond any rotation that is set in the DVL itself
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_angles("mount_deg", *self.mount_deg)
+
+
 def require_angles(name: str, *angles_deg: float) -> None:
     for angle_deg in angles_deg:
         require_within(name, angle_deg, -360, 360)

@@ -9,23 +9,21 @@ from typing import Literal
 
 from gkcm.core.settings import require_within
 from gkcm.drivers.base import Driver
-from gkcm.drivers.events import Event, Notice, Vector, Velocity
+from gkcm.drivers.events import Event, Notice, Velocity
 from gkcm.drivers.framing import FrameError, LineFramer, number, require_fields
-from gkcm.drivers.mounting import ZERO, MountedSettings, body_from_sensor, require_angles
+from gkcm.drivers.mounting import DvlSettings, body_from_sensor
 
 _FRAME = re.compile(rb":[A-Z]{2},[^:]*")
 _BAD_MMPS = -32768
 
 
-class Pd6Settings(MountedSettings, frozen=True, kw_only=True, tag="pd6"):
+class Pd6Settings(DvlSettings, frozen=True, kw_only=True, tag="pd6"):
     frame: Literal["ship", "instrument"] = "ship"  # :BS, as aligned in the DVL; or :BI, with beam 3 forward
     vertical: Literal["up", "down"] = "up"  # Water Linked's documents say both
-    mount_deg: Vector = ZERO  # roll, pitch, yaw of that frame in the vehicle
     max_speed_mps: float = 10.0  # there is no checksum, so anything faster is taken for damage
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_angles("mount_deg", *self.mount_deg)
         require_within("max_speed_mps", self.max_speed_mps, 0.1, 32)
 
 

@@ -11,15 +11,7 @@ from typing import Literal
 from gkcm.drivers.base import Driver
 from gkcm.drivers.events import Event, Heading, Notice, Pose, Vector, Velocity
 from gkcm.drivers.framing import FrameError, LineFramer, integer, number, require_fields
-from gkcm.drivers.mounting import (
-    ZERO,
-    MountedSettings,
-    body_from_sensor,
-    require_angles,
-    vehicle_attitude,
-    world_from_body,
-    wrap,
-)
+from gkcm.drivers.mounting import DvlSettings, body_from_sensor, vehicle_attitude, world_from_body, wrap
 
 _FRAME = re.compile(rb"w[rc][a-z?!](?:,(?:(?!w[rc][a-z],)[^*])*)?\*[0-9a-fA-F]{2}")
 _MAX_SPEED_MPS = 50.0
@@ -49,13 +41,8 @@ def crc8(data: bytes) -> int:
     return crc
 
 
-class WaterLinkedSettings(MountedSettings, frozen=True, kw_only=True, tag="waterlinked"):
+class WaterLinkedSettings(DvlSettings, frozen=True, kw_only=True, tag="waterlinked"):
     source: Literal["dead_reckoning", "velocity"] = "dead_reckoning"
-    mount_deg: Vector = ZERO  # roll, pitch, yaw, beyond any rotation that is set in the DVL itself
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_angles("mount_deg", *self.mount_deg)
 
 
 class WaterLinked(Driver[WaterLinkedSettings]):

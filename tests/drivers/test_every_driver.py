@@ -122,7 +122,7 @@ def test_a_byte_at_a_time_gives_the_same(case):
 
 
 @every_case
-@pytest.mark.parametrize("line_end", [b"\n", b"\r"])
+@pytest.mark.parametrize("line_end", [b"\n", b"\r", b" \t\r\n"])
 def test_any_line_end_gives_the_same(case, line_end):
     assert run(case, lambda data: [data.replace(b"\r\n", line_end)])[0] == run(case)[0]
 
