@@ -59,6 +59,13 @@ class Ledger(Struct):
         self.reports[report.device] = now, report
 
     def note_stamp(self, stamp: Stamp) -> None:
+        name, slash, _ = stamp.sender.rpartition("/")
+        if (
+            slash
+            and stamp.sender not in self.next_stamps
+            and any(known.startswith(name + slash) for known in self.next_stamps)
+        ):
+            self.count("sender_restarts")
         expected = self.next_stamps.pop(stamp.sender, stamp.sender_seq)
         self.next_stamps[stamp.sender] = stamp.sender_seq + 1
         if stamp.sender_seq > expected:

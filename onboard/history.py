@@ -1,49 +1,73 @@
-"""The latest numbered messages, for a subscriber that missed some."""
+"""The latest numbered messages, for a subscriber that missed some.
 
-from collections import deque
+They are kept in compressed blocks, a quarter of the size in memory and in every checkpoint.
+"""
+
+import math
+import zlib
 from collections.abc import Sequence
-from itertools import islice
 
 import msgspec
+from msgspec import Struct
 
 from gkcm.onboard.messages import NUMBERED, Fetch, Fetched, encode
 
-MAX_REPLY_MESSAGES = 256
-
-HistoryState = dict[str, tuple[int, list[bytes]]]
+BLOCK_MESSAGES = 128  # also the most in one reply
 
 _decode_fetch = msgspec.json.Decoder(Fetch).decode
 
 
+class _Kept(Struct):
+    """One topic's messages. Every block begins at a multiple of BLOCK_MESSAGES."""
+
+    next_seq: int = 0
+    blocks: list[bytes] = []
+    recent: list[bytes] = []
+
+    def oldest_seq(self) -> int:
+        return self.next_seq - len(self.recent) - BLOCK_MESSAGES * len(self.blocks)
+
+    def rest_of_block(self, seq: int) -> list[bytes]:
+        block, start = divmod(seq - self.oldest_seq(), BLOCK_MESSAGES)
+        if block == len(self.blocks):
+            return self.recent[start:]
+        return zlib.decompress(self.blocks[block]).split(b"\n")[start:]
+
+
+HistoryState = dict[str, _Kept]
+
+
 class History:
-    def __init__(self, session: str, size: int) -> None:
-        self.next_seq = dict.fromkeys(NUMBERED, 0)
+    """Keeps at least `size` messages of each topic."""
+
+    def __init__(self, session: str, size: int, state: HistoryState | None = None) -> None:
+        self.state = state or {topic: _Kept() for topic in NUMBERED}
         self._session = session
-        self._payloads: dict[str, deque[bytes]] = {topic: deque(maxlen=size) for topic in NUMBERED}
+        self._max_blocks = math.ceil(size / BLOCK_MESSAGES)
+
+    @property
+    def next_seq(self) -> dict[str, int]:
+        return {topic: kept.next_seq for topic, kept in self.state.items()}
 
     def append(self, topic: str, payload: bytes) -> None:
-        self._payloads[topic].append(payload)
-        self.next_seq[topic] += 1
+        """`payload` is JSON on one line."""
+        kept = self.state[topic]
+        kept.next_seq += 1
+        kept.recent.append(payload)
+        if len(kept.recent) == BLOCK_MESSAGES:
+            kept.blocks.append(zlib.compress(b"\n".join(kept.recent), 1))
+            kept.recent.clear()
+            del kept.blocks[: -self._max_blocks]
 
     def answer(self, request: Sequence[bytes]) -> list[bytes]:
         """The reply's frames. It starts later than asked if the oldest messages are gone."""
         try:
             topic_frame, payload = request
-            topic, fetch = topic_frame.decode(), _decode_fetch(payload)
-            kept, next_seq = self._payloads[topic], self.next_seq[topic]
+            kept, fetch = self.state[topic_frame.decode()], _decode_fetch(payload)
         except (ValueError, KeyError, RecursionError):
             usage = f'send two frames: {" or ".join(NUMBERED)}, then {{"session": ..., "seq": ...}}'
             return [b"error", encode({"error": usage})]
-        oldest = next_seq - len(kept)
-        seq = min(max(fetch.seq, oldest), next_seq) if fetch.session == self._session else next_seq
-        payloads = islice(kept, seq - oldest, seq - oldest + MAX_REPLY_MESSAGES)
-        return [topic_frame, encode(Fetched(self._session, seq, next_seq)), *payloads]
-
-    def snapshot(self) -> HistoryState:
-        return {topic: (self.next_seq[topic], list(kept)) for topic, kept in self._payloads.items()}
-
-    def restore(self, state: HistoryState) -> None:
-        for topic, (next_seq, payloads) in state.items():
-            self.next_seq[topic] = next_seq
-            self._payloads[topic].clear()
-            self._payloads[topic].extend(payloads)
+        seq = kept.next_seq
+        if fetch.session == self._session:
+            seq = min(max(fetch.seq, kept.oldest_seq()), seq)
+        return [topic_frame, encode(Fetched(self._session, seq, kept.next_seq)), *kept.rest_of_block(seq)]

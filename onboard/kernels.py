@@ -4,6 +4,7 @@ LLVM never gives back what it used, so on a cold cache a child process compiles 
 """
 
 import contextlib
+import importlib
 import logging
 import os
 import sys
@@ -16,21 +17,20 @@ from gkcm.onboard.notify import spawn
 
 _log = logging.getLogger(__name__)
 
-_CHILD = "from gkcm.core.stream import compile_kernels; compile_kernels()"
-
 
 class _NotCached(BaseException):
     """Not an Exception, so that nothing between numba and us takes it for a fault of its own."""
 
 
-def load_kernels() -> None:
+def load_kernels(module: str = "gkcm.core.stream") -> None:
+    """Call the module's `compile_kernels`, once a child has compiled whatever is not in the cache."""
     with _some_cache():
-        from gkcm.core.stream import compile_kernels
-
+        compile_kernels = importlib.import_module(module).compile_kernels
         if not _load_cached(compile_kernels):
             _log.info("compiling the kernels, which is done once and can take minutes")
+            code = f"import {module}; {module}.compile_kernels()"
             # -P keeps the working directory, which may be anything, off the module path.
-            if status := spawn([sys.executable, "-P", "-c", _CHILD]).wait():
+            if status := spawn([sys.executable, "-P", "-c", code]).wait():
                 _log.warning("the compiling process ended with status %d: compiling here", status)
             compile_kernels()
 

@@ -49,7 +49,7 @@ class DeviceReport(Struct, frozen=True, kw_only=True):
 class Stamp(Struct, frozen=True):
     """Optional fields of any input, from which the filter counts the messages that never reached it."""
 
-    sender: str = ""  # different for each run of each sender
+    sender: str = ""  # NAME/RUN, different for each run of each sender
     sender_seq: int = 0  # one more in each message
 
 

@@ -20,19 +20,25 @@ class Playback:
     """Iterates over record files, or folders of them, yielding one `Step` for each recorded event.
 
     Under the recorded settings, which is the default, each file carries on from the state that the vehicle
-    had, and the steps hold exactly the vehicle's verdicts: what it had not yet decided stays deferred. Under
-    another `config`, each session starts afresh and is settled at its end. `seq` and `id` restart with each
-    session; `session` picks one, and as an attribute names the one being played.
+    had, and the steps hold exactly the vehicle's verdicts: what it had not yet decided stays deferred, unless
+    `settle` is set. Under another `config`, each session starts afresh and is settled at its end. `seq` and
+    `id` restart with each session; `session` picks one, and as an attribute names the one being played.
     """
 
     def __init__(
-        self, paths: Path | Iterable[Path], config: Config | None = None, session: str | None = None
+        self,
+        paths: Path | Iterable[Path],
+        config: Config | None = None,
+        session: str | None = None,
+        *,
+        settle: bool = False,
     ) -> None:
         self.notes: list[str] = []  # for the user; complete once iteration has ended
         self.repeated = 0  # recorded verdicts that came out the same
         self.differing = 0
         self.session = ""
         self._wanted = config
+        self._settle = settle
         self._pipeline: Pipeline | None = None
         self._sessions: dict[str, list[tuple[Path, Start]]] = {}
         for file in _files([paths] if isinstance(paths, Path) else paths):
@@ -107,10 +113,18 @@ class Playback:
                     yield step
             if reader.cut:
                 self.notes.append(f"{file} was cut off; it is read up to the cut")
-        if not is_finished and not is_exact:
-            yield pipeline.add(Finish())
-        elif not is_finished:
+        if is_finished:
+            return
+        if is_exact and not self._settle:
             self.notes.append("the record ends before the filter stopped, so ranges may be left deferred")
+            return
+        step = pipeline.add(Finish())
+        if is_exact and step.verdicts:
+            self.notes.append(
+                f"the record ends before the filter stopped: the last {len(step.verdicts)} verdicts "
+                "settle what the vehicle had not yet decided"
+            )
+        yield step
 
     def _restore(self, pipeline: Pipeline, start: Start, file: Path) -> bool:
         try:

@@ -31,6 +31,7 @@ MAGIC = MCAP0_MAGIC
 _FLUSH_PERIOD_S = 1.0
 _SYNC_PERIOD_S = 5.0  # bounds what a power loss takes, without wearing out an SD card
 _RETRY_PERIOD_S = 2.0
+_FILE_PERIOD_S = 1800.0  # the MCAP writer remembers every chunk of its file, in about 400 bytes each
 _CHUNK_BYTES = 64 << 10
 _BLOCK_BYTES = 4096  # the least that a file takes on disk
 _MAX_RECORD_BYTES = 256 << 20  # a longer one is a damaged length
@@ -75,7 +76,7 @@ class Recorder:
         self._writer: Writer | None = None
         self._channels: dict[str, int] = {}
         self._unflushed = 0
-        self._open_at = self._flush_at = self._sync_at = -math.inf
+        self._open_at = self._flush_at = self._sync_at = self._close_at = -math.inf
         self._syncer: threading.Thread | None = None
 
     def write(self, topic: str, message: Struct | bytes, sequence: int = 0) -> None:
@@ -93,11 +94,12 @@ class Recorder:
 
     def maintain(self, now: float) -> None:
         """Flush, rotate, or try the disk again, as is due at `now` on the monotonic clock."""
-        if self._file is not None and self._file.tell() >= self._file_bytes:
+        if self._file is not None and (self._file.tell() >= self._file_bytes or now >= self._close_at):
             self.close()
         if self._file is None:
             if self._settings.enabled and now >= self._open_at:
                 self._open()
+                self._close_at = now + _FILE_PERIOD_S
                 self._open_at = now + _RETRY_PERIOD_S if self._file is None else now
         elif now >= self._flush_at:
             self._flush_at = now + _FLUSH_PERIOD_S
@@ -237,24 +239,30 @@ class RecordReader:
 
     def __iter__(self) -> Iterator[Entry]:
         topics: dict[int, str] = {}
+        metadata: dict[str, str] = {}
         for record in self._records():
             if isinstance(record, records.Message) and record.channel_id in topics:
-                if not self.daemon:
-                    raise InputError(f"{self.path} is an MCAP file, but not one that gkcm recorded")
+                # Metadata has no checksum, and is known to be whole only once a message has followed it.
+                self.daemon = self.daemon or self._daemon_in(metadata)
                 yield Entry(topics[record.channel_id], record.data, record.sequence, record.log_time * 1e-9)
             elif isinstance(record, records.Channel):
                 topics[record.id] = record.topic
             elif isinstance(record, records.Metadata) and record.name == "gkcm":
-                version = record.metadata.get("version")
-                if version != str(VERSION):
-                    raise InputError(
-                        f"{self.path} is a record of version {version}; this gkcm reads {VERSION}: upgrade it"
-                    )
-                self.daemon = record.metadata.get("daemon", "")
+                metadata = record.metadata
+        self.daemon = self.daemon or ("" if self.cut else metadata.get("daemon", ""))
+
+    def _daemon_in(self, metadata: dict[str, str]) -> str:
+        if not metadata:
+            raise InputError(f"{self.path} is an MCAP file, but not one that gkcm recorded")
+        if (version := metadata.get("version")) != str(VERSION):
+            raise InputError(
+                f"{self.path} is a record of version {version}; this gkcm reads {VERSION}: upgrade it"
+            )
+        return metadata.get("daemon", "")
 
     def _records(self) -> Iterator[records.McapRecord]:
         with self.path.open("rb") as file:
-            if not MAGIC.startswith(file.read(len(MAGIC))):
+            if not MAGIC.startswith(file.read(len(MAGIC)).rstrip(b"\0")):  # a power cut can leave zeros
                 raise InputError(f"{self.path} is not an MCAP file")
             file.seek(0)
             try:

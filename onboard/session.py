@@ -112,19 +112,16 @@ class Session:
         state = msgspec.msgpack.decode(snapshot, type=_State) if snapshot else None
         self.name = state.name if state else os.urandom(6).hex()
         self.ledger = state.ledger if state else Ledger()
-        self.history = History(self.name, config.bus.history_size)
+        self.history = History(self.name, config.bus.history_size, state.history if state else None)
         self.pipeline = Pipeline(config, self.name)
         self._next_event = state.next_event if state else 0
         self._config = config
         self._record = record
         if state:
-            self.history.restore(state.history)
             self.pipeline.restore(state.pipeline)
 
     def snapshot(self) -> bytes:
-        state = _State(
-            self.name, self._next_event, self.ledger, self.history.snapshot(), self.pipeline.snapshot()
-        )
+        state = _State(self.name, self._next_event, self.ledger, self.history.state, self.pipeline.snapshot())
         return msgspec.msgpack.encode(state)
 
     def start(self, software: str) -> Start:

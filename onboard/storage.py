@@ -8,9 +8,10 @@ from msgspec import Struct
 from gkcm.core.settings import require_within
 
 
-def _systemd_folder() -> Path | None:
-    folders = os.environ.get("STATE_DIRECTORY")
-    return Path(folders.split(":")[0]) if folders else None
+def _folder_in(variable: str) -> Path | None:
+    """The first folder that an environment variable names, unless it depends on the working directory."""
+    folder = Path(os.environ.get(variable, "").split(":")[0])
+    return folder if folder.is_absolute() else None
 
 
 class RecordSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -26,8 +27,9 @@ class RecordSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def folder(self) -> Path:
         if self.directory:
             return Path(self.directory)
-        user_folder = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")) / "gkcm"
-        return (_systemd_folder() or user_folder) / "records"
+        # An account may have no home. Then this is /~/..., which fails, and `health` says so.
+        user_state = _folder_in("XDG_STATE_HOME") or Path("/", os.path.expanduser("~/.local/state"))
+        return (_folder_in("STATE_DIRECTORY") or user_state / "gkcm") / "records"
 
 
 class CheckpointSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -42,4 +44,5 @@ class CheckpointSettings(Struct, frozen=True, kw_only=True, forbid_unknown_field
         if self.directory:
             return Path(self.directory)
         # A checkpoint means nothing after a reboot, so by hand it goes where every user can write.
-        return _systemd_folder() or Path(os.environ.get("TMPDIR") or "/tmp") / f"gkcm-{os.getuid()}"
+        temporary = _folder_in("TMPDIR") or Path("/tmp")
+        return _folder_in("STATE_DIRECTORY") or temporary / f"gkcm-{os.getuid()}"

@@ -35,9 +35,13 @@ _log = logging.getLogger(__name__)
 
 
 class _Position(Struct):
-    version: int = _POSITION_VERSION
-    session: str = ""
-    next_seq: dict[str, int] = {}
+    version: int
+    session: str
+    next_seq: dict[str, int]
+
+
+def _beginning(session: str = "") -> _Position:
+    return _Position(_POSITION_VERSION, session, {})
 
 
 class Subscriber:
@@ -77,6 +81,7 @@ class Subscriber:
         self._live_session = ""  # of the newest message; empty once the filter has stopped
         self._asks = 0
         self._ask_at = -math.inf
+        bus.check_endpoint("the endpoint", endpoint)
         self._context: zmq.Context[Any] = zmq.Context()
         self._history: zmq.Socket | None = None
         self._history_endpoint = ""
@@ -117,7 +122,7 @@ class Subscriber:
         if not session:
             return None
         if session != self._position.session:
-            self._position = _Position(session=session)
+            self._position = _beginning(session)
         needs = dict(message.next_seq) if topic == "health" else {topic: message.seq}
         if topic == "verdict" and message.next_inlier is not None:
             needs["inlier"] = message.next_inlier
@@ -229,15 +234,16 @@ class Subscriber:
             self._history, self._history_endpoint = None, endpoint
 
     def _read_position(self) -> _Position:
-        if self._position_file is None or not self._position_file.exists():
-            return _Position()
+        path = self._position_file
         try:
-            position = msgspec.json.decode(self._position_file.read_bytes(), type=_Position)
-        except ValueError as error:
-            _log.warning("ignoring the damaged position in %s: %s", self._position_file, error)
-            return _Position()
-        if position.version > _POSITION_VERSION:
-            raise InputError(f"{self._position_file} is of version {position.version}: upgrade gkcm")
+            data = path.read_bytes() if path and path.exists() else b""
+            if not data.strip(b"\0"):  # as a power cut leaves it, and that ends the filter's session too
+                return _beginning()
+            position = msgspec.json.decode(data, type=_Position)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot take {path} for a subscriber's position: {error}") from None
+        if position.version != _POSITION_VERSION:
+            raise InputError(f"{path} is of version {position.version}: upgrade gkcm")
         return position
 
     def _save_position(self) -> None:

@@ -18,6 +18,10 @@ from pathlib import Path
 import pytest
 import zmq
 
+from gkcm.core.measurements import Outcome
+from gkcm.onboard.history import History
+from gkcm.onboard.messages import Health, Inlier, PublishedVerdict, encode
+
 DEADLINE_S = 60
 START_DEADLINE_S = 300  # the first start compiles
 
@@ -186,3 +190,70 @@ class Rig:
 def rig(tmp_path):
     with Rig(tmp_path) as rig:
         yield rig
+
+
+class LossyFilter:
+    """The filter's output and its real history in a thread, losing whichever messages a test says."""
+
+    def __init__(self, folder, history_size=4096):
+        self.output, self._history_endpoint = f"ipc://{folder}/out", f"ipc://{folder}/history"
+        self.answers = True
+        self._size, self._lock, self._done = history_size, threading.Lock(), threading.Event()
+        self._context = zmq.Context()
+        self._pub, self._rep = self._context.socket(zmq.PUB), self._context.socket(zmq.REP)
+        self._pub.bind(self.output)
+        self._rep.bind(self._history_endpoint)
+        self.begin("first")
+        self._thread = threading.Thread(target=self._serve)
+
+    def begin(self, session):
+        with self._lock:
+            self._session, self._history = session, History(session, self._size)
+
+    def inliers(self, count, lost=False):
+        for _ in range(count):
+            seq = self._history.next_seq["inlier"]
+            self._emit("inlier", Inlier(seq, seq, seq, "north", 100 + seq, 0.5, 0, 0, 0, self._session), lost)
+
+    def retract(self, id):
+        seq, next_inlier = self._history.next_seq.values()
+        fields = seq, id, id, "north", 100 + id, Outcome.RETRACTED, "overruled", 0
+        self._emit(
+            "verdict", PublishedVerdict(*fields, session=self._session, next_inlier=next_inlier), False
+        )
+
+    def publish(self, *frames):
+        with self._lock:
+            self._pub.send_multipart(frames)
+
+    def _emit(self, topic, message, lost):
+        with self._lock:
+            self._history.append(topic, encode(message))
+            if not lost:
+                self._pub.send_multipart([topic.encode(), encode(message)])
+
+    def _serve(self):
+        while not self._done.is_set():
+            asked = self._rep.poll(20)
+            with self._lock:
+                if asked:
+                    reply = self._history.answer(self._rep.recv_multipart())
+                    self._rep.send_multipart(reply if self.answers else [b""])
+                fields = {"history": self._history_endpoint, "next_seq": self._history.next_seq}
+                health = Health(t=0, state="running", session=self._session, **fields)
+                self._pub.send_multipart([b"health", encode(health)])
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._done.set()
+        self._thread.join()
+        self._context.destroy(0)
+
+
+@pytest.fixture
+def lossy(rig):
+    with LossyFilter(rig.sockets, history_size=512) as lossy:
+        yield lossy

@@ -142,8 +142,9 @@ def _run_filter(bench: Bench) -> None:
         for goal in (settled, total):
             while sent < goal:
                 count = min(_BURST_RANGES, goal - sent)
-                for message in itertools.chain.from_iterable(itertools.islice(mission, count)):
-                    sender.send(message)
+                for pose, heard in itertools.islice(mission, count):
+                    sender.send(pose)
+                    sender.send(heard)
                 sent += count
                 _await(daemon, subscriber, lambda got: getattr(got, "id", None) == sent - 1)  # noqa: B023
                 progress.update(count)
