@@ -1,8 +1,8 @@
 """The factor graph that the batch solution and the live navigator share.
 
 The unknowns are keyframes, a pose every few metres of drift, and sites, the places where beacons lie. A range
-hangs from its nearest keyframe by the odometry between them and the lever arm, so the graph's size follows the
-distance run and not the rate of any sensor. The frame is the odometry's at the first keyframe.
+hangs from its nearest keyframe by the odometry between them and the lever arm, so the graph's size follows
+the distance run and not the rate of any sensor. The frame is the odometry's at the first keyframe.
 
 The vehicle's depth is measured, so keyframes move in a plane. They are `Pose3` all the same, held level by a
 prior, because only gtsam's 3D factor knows a slant range. Its axes are (up, x, y): gtsam calls a system

@@ -149,6 +149,6 @@ def pose_at(track: Sequence[Reckoned], t: float) -> tuple[Reckoned, float] | Non
         a.var_xy + share * (b.var_xy - a.var_xy),
         a.var_yaw + share * (b.var_yaw - a.var_yaw),
     )
-    # An arc stands off its chord by an eighth of the length for each radian. The rest is for changes of speed.
+    # An arc stands off its chord by an eighth of the length for each radian. The rest is for uneven speed.
     off_chord_m = 4 * share * (1 - share) * abs(b.position - a.position) * (abs(b.yaw - a.yaw) / 8 + 0.05)
     return pose, off_chord_m**2

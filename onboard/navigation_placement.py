@@ -33,7 +33,6 @@ _GIVEN_DEPTH_SIGMA_M = 0.1
 # The prior on an unknown depth, in typical ranges. It lies a little below the vehicle, as most beacons do,
 # for a beacon exactly level with the track would sit on a saddle and never leave it.
 _DEPTH_GUESS, _DEPTH_SIGMA = 0.02, 0.5
-_LEVEL_MISFIT = 1.2  # a height must cut the residuals by this factor to be believed in a log without depth
 
 
 def median_misfit(fixes: list[Fix], point: np.ndarray) -> float:
@@ -80,11 +79,12 @@ def place(graph: Graph, site: Site, fixes: list[Fix]) -> bool:
     return not site.why_waiting
 
 
-def try_level(graph: Graph, sites: Iterable[Site]) -> None:
+def try_level(graph: Graph, sites: Iterable[Site], factor: float) -> None:
     """Where nothing gives a depth, take the ranges as horizontal unless they clearly are not.
 
     Such a log is usually two-dimensional, and a free height would soak up any bias in the ranges by moving
-    the beacon metres towards the track. Significance alone cannot decide, as a bias is significant too.
+    the beacon metres towards the track. Significance alone cannot decide, as a bias is significant too: a
+    height must also cut the residuals by `factor`.
     """
     by_site = graph.fixes_by_site()
     free = {
@@ -110,7 +110,7 @@ def try_level(graph: Graph, sites: Iterable[Site]) -> None:
         site.point, site.level = np.r_[up, site.point[1:]], True
     cost, estimate = graph.optimise()
     graph.adopt(estimate)
-    if cost - free_cost > _MARGIN and misfit() > _LEVEL_MISFIT * free_misfit:
+    if cost - free_cost > _MARGIN and misfit() > factor * free_misfit:
         for site, priors in free.items():
             site.priors, site.level = priors, False
         graph.adopt(free_estimate)

@@ -63,7 +63,8 @@ class Window(Graph):
     def add_fix(self, fix: Fix) -> None:
         if fix.source is None:
             name = fix.range.beacon
-            latest = self.current[name] = self.current.pop(name, None) or self._add_site(Site(name))
+            latest = self.current.pop(name) if name in self.current else self._add_site(Site(name))
+            self.current[name] = latest
             begun = (
                 site for site in reversed(self.sites) if site.name == name and site.since_t <= fix.pose.t
             )
@@ -161,7 +162,7 @@ class Window(Graph):
                     self.hang(fix)
 
     def fold(self, count: int) -> list[Fix]:
-        """Marginalise the oldest keyframes, their fixes, and the sites that are done with. Returns the fixes."""
+        """Marginalise the oldest keyframes, their fixes, and sites no longer needed. Returns the fixes."""
         kept = self.keyframes[count]
         gone = [fix for fix in self.fixes if fix.anchor is not None and fix.anchor.key < kept.key]
         fixes = [fix for fix in self.fixes if fix.anchor is not None and fix.anchor.key >= kept.key]
@@ -176,8 +177,9 @@ class Window(Graph):
 
         factors, values = self.build(self.keyframes[: count + 1], gone, retired)
         ordering = gtsam.Ordering()
-        for each in (*(fix for fix in gone if fix.site is None), *self.keyframes[:count], *retired):
-            ordering.push_back(each.key)
+        sources = [fix.key for fix in gone if fix.site is None]
+        for key in sources + [each.key for each in self.keyframes[:count]] + [site.key for site in retired]:
+            ordering.push_back(key)
         remaining = factors.linearize(values).eliminatePartialSequential(ordering)[1]
         self.prior = gtsam.LinearContainerFactor.ConvertLinearGraph(remaining, values)
 

@@ -24,6 +24,7 @@ from gkcm.onboard.navigation_window import Window
 _MOST_POSES = 4096  # spread over `lag_s`, for late inliers
 _MOST_KEYFRAMES = 160  # more are thinned
 _MOST_FIXES = 1500  # more shorten the window, and twice as many are dropped
+_HEIGHT_GAIN = 3.0  # see try_level; high, as a beacon is placed from few ranges
 _STRAYS_TO_RESTART = 10  # poses in a row that are off the clock: by then it is the clock that has changed
 _FAILURES_TO_RESTART = 3  # solves in a row
 
@@ -88,6 +89,10 @@ class Navigator:
                 self._reckoner.doubt_next_step()
                 self._fixes.clear()
             self._session = session
+
+    def note_stop(self) -> None:
+        """The filter's session has ended. The next one's first odometry may come before its name does."""
+        self._reckoner.doubt_next_step()
 
     def add_odometry(self, odometry: Odometry) -> Pose | None:
         """None, and a count, for odometry that cannot be used."""
@@ -196,7 +201,7 @@ class Navigator:
     def _update(self, window: Window) -> None:
         placed = window.update()
         # A beacon that has needed a second site may have needed it because it was not level.
-        try_level(window, [site for site in placed if site.since_t == -math.inf])
+        try_level(window, [site for site in placed if site.since_t == -math.inf], _HEIGHT_GAIN)
         pose_covariance, covariances = window.covariances()
         last = window.keyframes[-1]
         self._solved = Keyframe(last.reckoned, last.position, last.yaw), pose_covariance

@@ -1,4 +1,4 @@
-"""`gkcm navigate`: a `Navigator` between the filter's output, as any client gets it, and a socket of its own."""
+"""`gkcm navigate`: the process around a `Navigator`. To the filter it is a subscriber like any other."""
 
 import argparse
 import logging
@@ -70,8 +70,12 @@ def _take(navigator: Navigator, message: Struct) -> Pose | None:
         return navigator.add_odometry(message)
     if isinstance(message, Inlier):
         navigator.add_inlier(message)
-    elif isinstance(message, Health | PublishedVerdict):
+    elif isinstance(message, Health):
         navigator.note_session(message.session)
-        if isinstance(message, PublishedVerdict) and message.verdict is Outcome.RETRACTED:
+        if message.state == "stopped":
+            navigator.note_stop()
+    elif isinstance(message, PublishedVerdict):
+        navigator.note_session(message.session)
+        if message.verdict is Outcome.RETRACTED:
             navigator.retract(message)
     return None

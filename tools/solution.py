@@ -18,7 +18,16 @@ from tqdm import tqdm
 
 from gkcm.core.measurements import Odometry, Outcome, Range, Verdict
 from gkcm.onboard.config import Config
-from gkcm.onboard.navigation_graph import SOLVER_ERRORS, Fix, Graph, Keyframe, Model, Site, make_fix
+from gkcm.onboard.navigation_graph import (
+    SOLVER_ERRORS,
+    Fix,
+    Graph,
+    Keyframe,
+    Model,
+    Site,
+    is_usable,
+    make_fix,
+)
 from gkcm.onboard.navigation_odometry import Reckoned, Reckoner, pose_at
 from gkcm.onboard.navigation_placement import median_misfit, place, try_level
 from gkcm.onboard.navigation_window import Window
@@ -27,6 +36,7 @@ from gkcm.tools.logs.log import Log, counted
 _SWEEP_STRIDE = 8  # keyframes between solves
 _SWEEP_KEYFRAMES = 40  # in the window, and
 _SWEEP_KEYFRAMES_WAITING = 160  # while a beacon waits for geometry
+_HEIGHT_GAIN = 1.2  # see try_level
 _SAME_SITE_SIGMAS = 2.0  # the median misfit of one site's ranges to another
 
 
@@ -108,8 +118,10 @@ def solve(odometry: Iterable[Odometry], ranges: Mapping[int, Range], config: Con
     reckoner = Reckoner(model.settings, counts)
     in_order = sorted(odometry, key=lambda each: math.inf if math.isnan(each.t) else each.t)
     poses = [pose for each in in_order if (pose := reckoner.add(each))]
-    fixes = {id: make_fix(model, each, *at) for id, each in ranges.items() if (at := pose_at(poses, each.t))}
-    counts["ranges_beyond_the_odometry"] = len(ranges) - len(fixes)
+    usable = {id: each for id, each in ranges.items() if is_usable(each)}
+    fixes = {id: make_fix(model, each, *at) for id, each in usable.items() if (at := pose_at(poses, each.t))}
+    counts["invalid_ranges"] = len(ranges) - len(usable)
+    counts["ranges_beyond_the_odometry"] = len(usable) - len(fixes)
     rows = [(p.t, p.position.real, p.position.imag, p.yaw, p.depth) for p in poses]
     reckoned = np.array(rows, dtype=float).reshape(-1, 5)
     solution = Solution(reckoned.copy(), reckoned)
@@ -165,7 +177,7 @@ def _smooth(graph: Graph) -> None:
             changed |= place(graph, site, fixes)
     if changed and any(fix.point is not None for fix in graph.fixes):
         graph.solve(iterations=100)
-    try_level(graph, graph.sites)
+    try_level(graph, graph.sites, _HEIGHT_GAIN)
 
 
 def _merge_sites(graph: Graph) -> bool:

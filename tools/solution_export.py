@@ -16,8 +16,10 @@ def write_tum(path: Path, solution: Solution) -> None:
     """Lines of `t x y z qx qy qz qw`, with z up."""
     with path.open("w", encoding="utf-8", newline="") as file:
         for t, x, y, yaw, depth in solution.track.tolist():
-            z = 0.0 if math.isnan(depth) else 0.0 - depth
-            file.write(f"{t!r} {x:.4f} {y:.4f} {z:.4f} 0 0 {math.sin(yaw / 2):.9f} {math.cos(yaw / 2):.9f}\n")
+            z = 0.0 if math.isnan(depth) else -depth
+            file.write(
+                f"{t!r} {x:z.4f} {y:z.4f} {z:z.4f} 0 0 {math.sin(yaw / 2):.9f} {math.cos(yaw / 2):.9f}\n"
+            )
 
 
 def write_track_csv(path: Path, solution: Solution) -> None:
@@ -40,7 +42,7 @@ def write_beacons_csv(path: Path, solution: Solution) -> None:
 
 
 def _number(value: float | None, form: str = ".4f") -> str:
-    return "" if value is None or math.isnan(value) else format(value, form)
+    return "" if value is None or math.isnan(value) else format(value, f"z{form}")
 
 
 def _text(text: str) -> str:

@@ -105,13 +105,13 @@ def _draw_beacon(axes: "Axes", beacon: Beacon, is_labelled: bool) -> Any:
 
 
 def draw_ranges(groups: Sequence[tuple[str, list[Verdict]]], clock: Clock) -> tuple["Figure", int]:
-    """A panel for each group, and how many ranges could not be drawn."""
+    """A panel for each title and its ranges, and how many ranges could not be drawn."""
     columns = 1 if len(groups) <= 3 else 2 if len(groups) <= 12 else 3
     rows = math.ceil(len(groups) / columns)
     drawing = new_figure(_WIDTH_IN, 0.7 + rows * (2.0 if columns == 3 else 2.3))
     entries: dict[Outcome, Any] = {}
     undrawn = 0
-    for index, (name, final) in enumerate(groups):
+    for index, (title, final) in enumerate(groups):
         axes = drawing.add_subplot(rows, columns, index + 1)
         times, ranges_m = np.array([(verdict.t, verdict.range_m) for verdict in final]).T
         outcomes = np.array([verdict.verdict.value for verdict in final])
@@ -126,7 +126,7 @@ def draw_ranges(groups: Sequence[tuple[str, list[Verdict]]], clock: Clock) -> tu
             if (chosen := shown & (outcomes == outcome.value)).any():
                 x = clock.scale(times[chosen])
                 entries[outcome] = _dots(axes, x, ranges_m[chosen], colour, columns * len(final), marker)
-        axes.set_title(printable(name, _LONGEST_LABEL), loc="left", fontsize=10, weight="bold")
+        axes.set_title(printable(title, 72 // columns), loc="left", fontsize=10, weight="bold")
         axes.set_title(f"{is_accepted.sum():,} of {len(final):,} accepted", loc="right", fontsize=9)
         clock.label(axes)
         if index < len(groups) - columns:
@@ -148,7 +148,7 @@ def draw_residuals(points: Mapping[str, np.ndarray], clock: Clock) -> "Figure":
         for (name, each), colour in zip(points.items(), SERIES_COLOURS, strict=False)
     }
     reach_m = 1.05 * max(np.abs(residuals_m).max(), 0.01)
-    side.hist(residuals_m, 41, (-reach_m, reach_m), orientation="horizontal", color=GREY)
+    side.hist(residuals_m, 41, range=(-reach_m, reach_m), orientation="horizontal", color=GREY)
     axes.axhline(0, color=INK, linewidth=0.6)
     axes.set(ylabel="residual (m)", ylim=(-reach_m, reach_m))
     side.set_xlabel("ranges")

@@ -56,9 +56,10 @@ def _by_beacon(final: list[Verdict]) -> _Groups:
 def _foremost(groups: _Groups, most: int) -> list[tuple[str, list[Verdict]]]:
     """So many beacons in the order of their names, then the rest as one."""
     ranked = list(groups.items())
+    most += len(ranked) == most + 1  # one is no crowd
     shown = sorted(ranked[:most], key=lambda item: (len(item[0]), item[0]))
     if rest := ranked[most:]:
-        shown.append((f"({len(rest):,} more)", [verdict for _, group in rest for verdict in group]))
+        shown.append((f"{len(rest):,} other beacons", [verdict for _, group in rest for verdict in group]))
     return shown
 
 
@@ -88,7 +89,7 @@ def _headline(final: list[Verdict], solution: Solution) -> Html:
     return page.tiles(
         {
             "Ranges": len(final),
-            "Accepted": f"{len(accepted):,}" + (f" ({len(accepted) / len(final):.0%})" if final else ""),
+            f"Accepted ({_share(len(accepted), len(final))})" if final else "Accepted": len(accepted),
             "Retracted": sum(verdict.verdict is Outcome.RETRACTED for verdict in final),
             "Beacons placed": len({beacon.name for beacon in solution.beacons}),
             "Residual, RMS": f"{rms(residuals_m):.2f} m" if residuals_m else "-",
@@ -107,7 +108,9 @@ def _map(log: Log, solution: Solution, groups: _Groups) -> Iterator[Html]:
         else:
             caption = "In the frame of the first pose."
             if solution.beacons:
-                caption += " A beacon lies within its ellipse with a probability of 95%."
+                caption += (
+                    " A beacon's 95% ellipse includes how far the whole map may be turned about the start."
+                )
             rows = np.array(log.truth.track if log.truth else []).reshape(-1, 3)
             if len(rows := rows[np.isfinite(rows).all(axis=1)]) > 1:
                 solved = solution.positions_at(rows[:, 0])
@@ -119,7 +122,7 @@ def _map(log: Log, solution: Solution, groups: _Groups) -> Iterator[Html]:
         yield page.figure(range_plots.draw_map(solution, reference), caption)
     if groups:
         header = ["Beacon", "Ranges", "Accepted", "Rejected", "Retracted"]
-        header += ["x (m)", "y (m)", "Depth (m)", "Sigma (m)", "Residual, RMS (m)"]
+        header += ["x (m)", "y (m)", "Sigma (m)", "Depth (m)", "Residual, RMS (m)"]
         yield page.table(header, [_beacon_row(*each, solution) for each in _foremost(groups, _MOST_ROWS)])
 
 
@@ -127,7 +130,9 @@ def _beacon_row(name: str, final: list[Verdict], solution: Solution) -> list[obj
     outcomes = Counter(verdict.verdict for verdict in final)
     counts = [outcomes[each] for each in (Outcome.ACCEPTED, Outcome.REJECTED, Outcome.RETRACTED)]
     at = max((each for each in solution.beacons if each.name == name), key=lambda b: b.last_t, default=None)
-    place = map(_metres, (at.x, at.y, at.depth, at.sigma_m) if at else [None] * 4)
+    place = [_metres(each) for each in ((at.x, at.y, at.sigma_m, at.depth) if at else [None] * 4)]
+    if at and at.depth is not None:
+        place[-1] += f" ± {_metres(math.sqrt(at.covariance[2, 2]))}"
     residuals_m = [solution.residuals_m[each.id] for each in final if each.id in solution.residuals_m]
     spread = _metres(rms(residuals_m) if residuals_m else None, 2)
     return [page.printable(name, _LONGEST_NAME), len(final), *counts, *place, spread]
@@ -137,7 +142,8 @@ def _ranges(groups: _Groups, clock: Clock) -> Iterator[Html]:
     if not groups:
         yield page.paragraph("The log holds no range.")
         return
-    drawing, undrawn = range_plots.draw_ranges(_foremost(groups, _MOST_PANELS), clock)
+    panels = [(f"Beacon {n}" if n in groups else n, group) for n, group in _foremost(groups, _MOST_PANELS)]
+    drawing, undrawn = range_plots.draw_ranges(panels, clock)
     caption = "Every range, by its last verdict."
     if undrawn:
         caption += f" Not drawn, for a length or a time far off the scale: {undrawn:,}."
@@ -179,9 +185,8 @@ def _delay(final: list[Verdict], clock: Clock) -> Iterator[Html]:
     if not len(points):
         yield page.paragraph("No range was accepted.")
         return
-    delays_s = points[:, 1]
+    half, most, longest = map(_duration, np.quantile(points[:, 1], [0.5, 0.95, 1]))
     yield page.figure(
         range_plots.draw_delays(points, clock),
-        f"From a range to its acceptance. Half came within {_duration(float(np.median(delays_s)))}, "
-        f"95% within {_duration(float(np.quantile(delays_s, 0.95)))} and all within {_duration(delays_s.max())}.",
+        f"From a range to its acceptance. Half came within {half}, 95% within {most}, all within {longest}.",
     )
