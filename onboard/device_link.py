@@ -21,7 +21,9 @@ _CHECK_S = 1.0  # between looks at a port that is open
 # An adapter that has wedged, or whose settings another program has changed, reports no error.
 _REOPEN_AFTER_S = 30.0
 # A UART hands over a line a few bytes at a time, and waking for each would cost several per cent of a core.
-_GATHER_S = 0.005
+# This is about as long as a USB adapter holds bytes anyway.
+_GATHER_S = 0.015
+_BACKLOG_BYTES = 1024  # a read this long is catching up, and must not wait
 
 _log = logging.getLogger(__name__)
 
@@ -114,7 +116,7 @@ class DeviceLink:
         self.health.note_bytes(len(data), frames, now)
         if frames:
             self._alive_at = now
-        self._is_mid_line = not data.endswith((b"\r", b"\n"))
+        self._is_mid_line = len(data) < _BACKLOG_BYTES and not data.endswith((b"\r", b"\n"))
         return events
 
     def _poll(self, port: SerialPort, now: float, events: list[Event]) -> None:

@@ -184,14 +184,14 @@ def test_whichever_daemon_is_killed_inliers_flow_again_and_the_losses_are_counte
             session = vehicle.health["session"]
             kill("modem")
             kill("dvl")
-            vehicle.until(lambda: vehicle.health["counts"].get("sender_disconnects") == 2)
             kill("filter")
         vehicle.until(lambda: vehicle.device_states() == {"modem": "no_port", "dvl": "ok"})
         vehicle.stop(signal.SIGTERM)
         vehicle.until(lambda: take(subscriber.receive(0)) or subscriber.health.state == "stopped")
 
     health = vehicle.health
-    assert (health["session"], health["counts"]["resumes"], subscriber.lost) == (session, 1, 0)
+    assert (health["session"], subscriber.lost) == (session, 0)
+    assert (health["counts"]["resumes"], health["counts"]["sender_restarts"]) == (1, 2)
     assert vehicle.log.count("was killed by signal 9: starting it again") == 3
     assert [inlier.seq for inlier in inliers] == list(range(health["next_seq"]["inlier"]))
     # One reply can go with the modem's daemon, and one with its cable.
