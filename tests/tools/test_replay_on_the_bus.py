@@ -12,7 +12,7 @@ import zmq
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Odometry
 from gkcm.onboard.bus import BusSettings
-from gkcm.onboard.record import SERIAL_TOPICS, Recorder, SerialBytes
+from gkcm.onboard.record import SERIAL_TOPICS, Recorder, RecordReader, SerialBytes
 from gkcm.onboard.storage import RecordSettings
 from gkcm.tools import replay_publish
 from gkcm.tools.cli import main
@@ -83,6 +83,20 @@ def test_a_record_that_was_cut_off_is_read_up_to_the_cut(bench, files, capsys):
     (record,) = daemon.records.iterdir()
     assert files.replay(files.write(record.read_bytes()[:-30])) == published
     assert "cut off" in capsys.readouterr().out
+
+
+def test_what_a_killed_filter_left_deferred_is_settled_after_its_own_verdicts(files, capsys):
+    log = files.write(table(ROWS[:6]))
+    with Rig(files.folder) as rig:
+        daemon, client = rig.running()
+        assert main(["replay", str(log), "--config", str(daemon.config), "--publish", "--speed", "max"]) == 0
+        client.answered(4)
+        (record,) = daemon.records.iterdir()
+        client.until(lambda: sum(entry.topic == "verdict" for entry in RecordReader(record)) >= 4, "a flush")
+    found = files.replay(record)
+    assert found[:4] == client.got["verdict"]
+    assert [each["verdict"] for each in found] == ["deferred"] * 4 + ["rejected"] * 4
+    assert "ends before the filter stopped" in capsys.readouterr().out
 
 
 def test_no_output_overwrites_any_record_in_the_folder(bench, files, capsys):

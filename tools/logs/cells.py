@@ -1,6 +1,6 @@
 """Numbers and times as spreadsheets write them. A cell that cannot be read raises ValueError with the cause.
 
-The first cells of a file settle its habits. A later cell that breaks them is refused: it never changes how
+The first cells of a column settle its habits. A later cell that breaks them is refused: it never changes how
 an earlier one was read.
 """
 
@@ -26,16 +26,22 @@ def is_missing(cell: str) -> bool:
 
 
 class Numbers:
-    """Reads one file's numbers, with one decimal mark."""
+    """Reads one file's numbers. Each column has one decimal mark.
+
+    Columns may differ, since a spreadsheet leaves alone one that it takes for text, as for holding NaN.
+    """
 
     def __init__(self, decimal: str | None, *, commas_likely: bool) -> None:
-        self._stated = decimal is not None
-        self._decimal = decimal
-        self._commas_settled = commas_likely or self._stated
-        self._first_doubt: tuple[int, str] | None = None
+        self._stated = decimal
+        self._commas_likely = commas_likely
+        self._marks: dict[str, str] = {}  # by column
+        self._proven: set[str] = set()  # the columns with a cell that only their mark can explain
+        self._first_doubts: dict[str, tuple[int, str]] = {}
 
     def read(self, cell: str, what: str, line: int, *, finite: bool = True) -> float:
-        if self._decimal != "." or "," in cell or " " in cell or "'" in cell or not cell.isascii():
+        """`what` names the column."""
+        is_settled = self._marks.get(what) == "." and (what in self._proven or cell[-4:-3] == ".")
+        if not is_settled or "," in cell or " " in cell or "'" in cell or not cell.isascii():
             plain = self._plain(cell.replace("\N{MINUS SIGN}", "-"), what, line)
             try:
                 return number(plain, what, finite=finite)
@@ -44,26 +50,31 @@ class Numbers:
         return number(cell, what, finite=finite)
 
     def doubt(self) -> tuple[int, str] | None:
-        """A line and a cause, if every comma read so far may as well have marked thousands."""
-        return None if self._commas_settled else self._first_doubt
+        """A line and a cause, if a column's every mark may as well have set off thousands."""
+        marks = set(self._marks.values())
+        if len(marks) < 2 and ("," not in marks or self._proven or self._commas_likely):
+            return None
+        for what, (line, cell) in self._first_doubts.items():
+            if what not in self._proven:
+                return line, f"{quoted(cell)} is ambiguous: {_ASK_DECIMAL}"
+        return None
 
     def _plain(self, cell: str, what: str, line: int) -> str:
         if _SPACED_THOUSANDS.fullmatch(cell):
             cell = re.sub(r"[^-+.,\d]", "", cell)
         either = _EITHER.fullmatch(cell)
-        mark = self._decimal if either and self._stated else _decimal_mark(cell)
+        mark = self._stated if either and self._stated else _decimal_mark(cell)
         if mark is None or not re.fullmatch(r"[-+.,\deE]+", cell):
             return cell
-        self._decimal = self._decimal or mark
-        if mark != self._decimal:
+        if mark != self._marks.setdefault(what, mark):
             raise ValueError(
-                f"{what} is {quoted(cell)}, but the file's decimal mark is {self._decimal!r}: "
-                + (_ASK_DECIMAL if either else "use one mark throughout")
+                f"{what} is {quoted(cell)}, but the column's decimal mark is {_OTHER[mark]!r}: "
+                + (_ASK_DECIMAL if either and not self._stated else "use one mark throughout")
             )
-        if mark == "," and not either:
-            self._commas_settled = True
-        elif mark == ",":
-            self._first_doubt = self._first_doubt or (line, f"{quoted(cell)} is ambiguous: {_ASK_DECIMAL}")
+        if either and not self._stated:
+            self._first_doubts.setdefault(what, (line, cell))
+        else:
+            self._proven.add(what)
         if _THOUSANDS[mark].fullmatch(cell):
             cell = cell.replace(_OTHER[mark], "")
         return cell.replace(mark, ".")

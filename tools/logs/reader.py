@@ -45,7 +45,7 @@ def read_log(*paths: Path | str, options: ReadOptions | None = None) -> Log:
             raise InputError(f"--session is for the filter's records, and {files[0]} is none")
         check_size(files)
         texts = [decode(read_bytes(file), str(file), options.encoding) for file in files]
-        with _collector_paused():
+        with _no_full_collections():
             log = _read_texts(texts, choices, options)
     log.paths += files
     if isinstance(log, FilteredLog):
@@ -57,15 +57,14 @@ def read_log(*paths: Path | str, options: ReadOptions | None = None) -> Log:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def _no_full_collections() -> Iterator[None]:
     """Reading makes millions of lasting objects, which the collector would search again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*thresholds[:2], 1 << 30)
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.set_threshold(*thresholds)
 
 
 def _read_texts(texts: list[Text], choices: Sequence[Choice], options: ReadOptions) -> Log:

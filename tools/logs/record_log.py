@@ -71,7 +71,7 @@ def _read_filter(name: str, paths: list[Path], options: ReadOptions) -> Filtered
     config = None if options.recorded_settings else options.config
     if config is None and (unlabelled := options.config.filter.unlabelled):
         config = with_unlabelled(Playback(paths, session=options.session).config, unlabelled)
-    playback = Playback(paths, config, session=options.session)
+    playback = Playback(paths, config, session=options.session, settle=True)
     check_size(playback.files)
     inputs: list[Input] = []
     published: list[Verdict] = []

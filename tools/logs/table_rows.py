@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -197,6 +198,7 @@ class RowReader:
             raise ValueError("the range has no beacon: name it, or use --unlabelled N")
         if "\n" in beacon:
             raise ValueError("the beacon's name runs over several lines: a quotation mark is out of place")
-        if (whole := _WHOLE_NUMBER.fullmatch(beacon)) and beacon not in self._configured:
-            beacon = whole[1]
+        if beacon not in self._configured:
+            whole = _WHOLE_NUMBER.fullmatch(beacon)
+            beacon = whole[1] if whole else unicodedata.normalize("NFC", beacon)
         return beacon or UNNAMED, range_m

@@ -42,7 +42,7 @@ Item = TypeVar("Item")
 
 def progress(items: Iterable[Item], unit: str) -> Iterable[Item]:
     """A bar once the work has taken a while. Where it goes to a file, it is redrawn seldom."""
-    pause_s = 0.2 if sys.stderr.isatty() else 5.0
+    pause_s = 0.2 if sys.stderr.isatty() else 2.0
     return tqdm(items, unit=f" {unit}", delay=2.0, mininterval=pause_s, leave=False, file=sys.stderr)
 
 

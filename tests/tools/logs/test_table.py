@@ -47,6 +47,7 @@ SAME = {
     "tabs and decimal commas": table(ROWS, delimiter="\t", cell=comma),
     "semicolons": table(ROWS, delimiter=";"),
     "semicolons and decimal commas": table(ROWS, delimiter=";", cell=comma),
+    "decimal commas but for a column of text": table(changed(6, str), delimiter=";", cell=comma),
     "quoted decimal commas": table(ROWS, cell=lambda value: f'"{comma(value)}"'),
     "thousands": table(ROWS, cell=lambda value: f'"{value:,.4f}"'),
     "spaced thousands": table(ROWS, delimiter=";", cell=lambda value: comma(f"{value:_}").replace("_", " ")),
@@ -240,10 +241,10 @@ def test_ranges_without_names_need_unlabelled(files):
 
 
 def test_beacon_names_are_kept_as_they_are_meant(files):
-    rows = [[name, 0, 0, 0, 0, 5] for name in ("#1", "9.0", "north", "North")]
+    rows = [[name, 0, 0, 0, 0, 5] for name in ("#1", "9.0", "north", "North", "\u00e9", "e\u0301")]
     config = Config(beacons={"9.0": BeaconSettings(), "south": BeaconSettings()})
     log = files.read(table(rows, ["beacon", *HEADER[:4], "range"]), config=config)
-    assert {each.beacon for each in log.ranges.values()} == {"#1", "9.0", "north", "North"}
+    assert {each.beacon for each in log.ranges.values()} == {"#1", "9.0", "north", "North", "\u00e9"}
     assert "differ only in case, taken for different beacons: North, north" in said(log)
     assert "the log does not: south" in said(log)
 
@@ -263,8 +264,9 @@ REFUSED = {
     "line 4: the time '12:00:01' is a time of day, but the first": with_cell(2, 0, "12:00:01"),
     "line 4: the range has no beacon": with_cell(2, 5, ""),
     "line 4: a quotation mark is out of place": with_cell(2, 5, '"north'),
-    "line 4: range is '1,234', but the file's decimal mark is '.'": with_cell(2, 6, '"1,234"'),
+    "line 4: range is '1,234', but the column's decimal mark is '.'": with_cell(2, 6, '"1,234"'),
     "line 2: '1,234' is ambiguous": table([[0, 0, 0, 0, 0, "a", "1,234"]], delimiter="\t"),
+    "line 2: '1.234' is ambiguous": table([[0, "0,5", 0, 0, 0, "a", "1.234"]], delimiter=";"),
     "line 2: 12 cells under 7 headers (decimal commas": table(ROWS, cell=comma).replace(",,\n", ",a,1\n"),
     "line 1: 'range' (column 7) and 'Range' (column 8) could both be range": table(ROWS, [*HEADER, "Range"]),
     "line 1: 'heading' does not say which way it turns": table(ROWS, renamed(yaw="heading")),
