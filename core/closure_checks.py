@@ -1,12 +1,13 @@
 """The consistency checks for loop closures between two maps that share no frame.
 
-Two closures and the stretch of each map between their ends form a loop, which must come back to where it began.
-Its error is tested against the covariance that the four parts give it (Forsgren et al., pairwise consistency).
-The covariance of a stretch comes from the joint covariance of its two ends, so what they share cancels.
+Two closures and the stretch of each map between their ends form a loop, which must come back to where it
+began. Its error is tested against the covariance that the four parts give it (Forsgren et al., pairwise
+consistency). The covariance of a stretch comes from the joint covariance of its two ends, so what they
+share cancels.
 
-A camera gives the rotation and the direction of a closure, but not its length. It is stored as a pose one metre
-long, whose covariance is zero along that metre. Two of them can only check their rotations; it takes three to
-check directions.
+A camera gives the rotation and the direction of a closure, but not its length. It is stored as a pose one
+metre long, whose covariance is zero along that metre. Two of them can only check their rotations; it takes
+three to check directions.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.special import chdtri, ndtri
 from gkcm.core import rigid
 from gkcm.core.hypergraph import Consistency
 from gkcm.core.pose_graph import Edges, Solution
-from gkcm.core.rigid import Floats, Indices, carried, squared_mahalanobis, times, transposed
+from gkcm.core.rigid import Floats, Indices, carried, solved, squared_mahalanobis, times, transposed
 
 Flags = NDArray[np.bool_]
 
@@ -63,8 +64,8 @@ def parallel(first: Floats, second: Floats, variances: Floats) -> Flags:
 class _Loop:
     """From the source of closure u to that of v, across v, to the target of u and back across u.
 
-    Every Jacobian gives a twist on the left of the loop. The Jacobian of the logarithm is not needed: it leaves
-    the error itself unchanged, so it cancels in the Mahalanobis distance.
+    Every Jacobian gives a twist on the left of the loop. The Jacobian of the logarithm is not needed: it
+    leaves the error itself unchanged, so it cancels in the Mahalanobis distance.
     """
 
     def __init__(self, poses: Floats, u: Edges, v: Edges) -> None:
@@ -84,7 +85,7 @@ class PoseCheck:
     """Closures of full rank, k = 2. All run from one map of `maps` to one other."""
 
     def __init__(self, maps: Solution, confidence: float) -> None:
-        self._maps = maps
+        self.maps = maps
         self._tail = 1 - confidence
         self.closures = maps.edges[np.arange(0)]
         # For each map, the joint covariance of the closures' ends, as twists in the map's frame.
@@ -97,8 +98,8 @@ class PoseCheck:
             growth = (0, max(size - room, room // 4))
             self._joint = np.pad(self._joint, ((0, 0), growth, growth, (0, 0), (0, 0)))
         ends = np.stack([self.closures.sources, self.closures.targets])
-        to_map = rigid.adjoint(self._maps.poses[ends], self._maps.freedom)
-        for columns, blocks in self._maps.covariances(ends, ends[:, known:]):
+        to_map = rigid.adjoint(self.maps.poses[ends], self.maps.freedom)
+        for columns, blocks in self.maps.covariances(ends, ends[:, known:]):
             new = slice(known + columns.start, known + columns.stop)
             blocks = to_map[:, :, None] @ blocks @ transposed(to_map[:, None, new])
             self._joint[:, :size, new] = blocks
@@ -114,7 +115,7 @@ class PoseCheck:
     def loops(self, u: Indices, v: Indices) -> tuple[Floats, Floats]:
         """The error of each loop, and its covariance."""
         first, second = self.closures[u], self.closures[v]
-        loop = _Loop(self._maps.poses, first, second)
+        loop = _Loop(self.maps.poses, first, second)
         covariances = self._shared(u, v, v, loop, loop, first.covariances)
         return loop.error, covariances + carried(loop.by_v, second.covariances)
 
@@ -124,7 +125,7 @@ class PoseCheck:
 
     def pairs(self, groups: Indices) -> Flags:
         """As in the paper, a loop must close whichever of its closures it starts from."""
-        limit = chdtri(self._maps.freedom, self._tail)
+        limit = chdtri(self.maps.freedom, self._tail)
         agree = self.distances(groups[:, 0], groups[:, 1]) <= limit
         agree[agree] = self.distances(groups[agree, 1], groups[agree, 0]) <= limit
         return agree
@@ -151,23 +152,22 @@ class CameraCheck(PoseCheck):
     def directions(self, groups: Indices) -> tuple[Floats, Floats]:
         """The direction check of each member, with the scales recovered from the other two.
 
-        Gives its squared Mahalanobis distance, with two degrees of freedom, and by how many sigmas the member's
-        own scale is positive. The first is NaN where the other two are parallel, the second where all are.
+        Gives its squared Mahalanobis distance, with two degrees of freedom, and by how many sigmas the
+        member's own scale is positive. The first is NaN where the other two are parallel, the second where all are.
         """
         members = [self.closures[column] for column in groups.T]
         scales, variances = np.zeros((2, len(groups), 3))
         for _ in range(2):  # the noise depends on the scales, so the first round is only there to find them
             gaps, covariances, lines = self._gaps(groups, members, scales, variances)
-            by_scale = np.zeros((len(groups), 2, 3, 3))
-            by_scale[..., 0] = -lines[:, None, 0]
-            by_scale[:, 0, :, 1], by_scale[:, 1, :, 2] = lines[:, 1], lines[:, 2]
-            by_scale = by_scale.reshape(-1, 6, 3)
+            by_scale = np.zeros((len(groups), 6, 3))
+            by_scale[..., 0] = -np.tile(lines[:, 0], 2)
+            by_scale[:, :3, 1], by_scale[:, 3:, 2] = lines[:, 1], lines[:, 2]
             change, variances, misfit = _recover_scales(gaps, covariances, by_scale)
             scales = scales + change
         noise = np.stack([direction_variances(each) for each in members], axis=1)
         misfits = np.empty((len(groups), 3))
         for checked, others, mix in ((0, [1, 2], (-1, 1)), (1, [0, 2], (0, 1)), (2, [0, 1], (1, 0))):
-            loop = np.kron(mix, np.eye(3))  # the other two's loop, made of those from the first member
+            loop: Floats = np.kron(mix, np.eye(3)).astype(float)  # the other two's, from the first member's
             pair = _recover_scales(gaps @ loop.T, carried(loop, covariances), loop @ by_scale[..., others])
             singular = parallel(lines[:, others[0]], lines[:, others[1]], noise[:, others].sum(axis=1))
             # What a measurement adds to a least-squares misfit is its distance from the others' prediction.
@@ -181,11 +181,11 @@ class CameraCheck(PoseCheck):
         """How far the loops from the first member to the others stay open, the covariance of that, and the
         three sight lines in one frame.
 
-        The paper spreads the rotation error around a loop before it recovers scales. Conditioning on that error
-        does the same, with the weights that the covariances give.
+        The paper spreads the rotation error around a loop before it recovers scales. Conditioning on that
+        error does the same, with the weights that the covariances give.
         """
         first, *others = (stretch(each, scales[:, i], variances[:, i]) for i, each in enumerate(members))
-        loops = [_Loop(self._maps.poses, first, other) for other in others]
+        loops = [_Loop(self.maps.poses, first, other) for other in others]
         joint = np.empty((len(groups), 2, 6, 2, 6))
         for i, j in ((0, 0), (0, 1), (1, 1)):
             ends = groups[:, 0], groups[:, 1 + i], groups[:, 1 + j]
@@ -196,7 +196,7 @@ class CameraCheck(PoseCheck):
         errors = np.stack([loop.error for loop in loops], axis=1)
         moves, turns = slice(0, 3), slice(3, 6)
         cross = joint[:, :, turns, :, moves].reshape(-1, 6, 6)
-        gain = transposed(np.linalg.solve(joint[:, :, turns, :, turns].reshape(-1, 6, 6), cross))
+        gain = transposed(solved(joint[:, :, turns, :, turns].reshape(-1, 6, 6), cross))
         gaps = errors[..., moves].reshape(-1, 6) - times(gain, errors[..., turns].reshape(-1, 6))
         covariances = joint[:, :, moves, :, moves].reshape(-1, 6, 6) - gain @ cross
         # Closures that share their poses leave no noise along the sight line, nor any at a scale of zero.
@@ -208,10 +208,10 @@ class CameraCheck(PoseCheck):
 
 def _recover_scales(gaps: Floats, covariances: Floats, by_scale: Floats) -> tuple[Floats, Floats, Floats]:
     """The changes of scale that best close the gaps, their variances, and the chi-squared that is left."""
-    weighted = np.linalg.solve(covariances, by_scale)
+    weighted = solved(covariances, by_scale)
     information = transposed(by_scale) @ weighted
     ridge = UNKNOWN_SCALE_M**-2 + 1e-12 * information
-    spread = np.linalg.inv(information + ridge * np.eye(by_scale.shape[-1]))
+    spread: Floats = np.linalg.inv(information + ridge * np.eye(by_scale.shape[-1]))
     change = -times(spread, times(transposed(weighted), gaps))
     left = gaps + times(by_scale, change)
     return change, np.einsum("nii->ni", spread), squared_mahalanobis(left, covariances)

@@ -1,14 +1,15 @@
 """From a clique of loop closures to a verdict on each.
 
-The paper accepts the largest clique. But a true closure fails one of its many pair checks sooner or later, and a
-false one may pass them all where odometry has drifted. So here the clique is only the jury. The maps are fitted
-together through it, and every closure is compared with what the *other* members predict for it. It is a member if
+The paper accepts the largest clique. But a true closure fails one of its many pair checks sooner or later,
+and a false one may pass them all where odometry has drifted. So here the clique is only the jury. The maps
+are fitted together through it, and every closure is compared with what the *other* members predict for it.
+It is a member if
 
 - it is within the gate of that prediction, and
 - it is likelier true than false. A prediction too vague to refute anything is no evidence.
 
-Members leave and join until nothing changes. The same likelihoods, for the set as a whole, say whether chance
-could have produced it.
+Members leave and join until nothing changes. The same likelihoods, for the set as a whole, say whether
+chance could have produced it.
 """
 
 import math
@@ -29,8 +30,10 @@ _SIGNIFICANT = 0.01  # declared noise stands, unless residuals this unlikely con
 _FREE_LENGTH_M = (
     100.0  # the sigma that leaves a camera closure's length free; it is centred anew in each round
 )
+_NEAR_MISS = 9.0  # a factor on the variance
 _SCALE_ROUNDS = 3
 _CHANCE_SAMPLES = 512
+_SAME_TURN_RAD = 0.05  # the width of the kernel that counts chance agreements of rotation
 _FEW_OUTLIERS = 5  # at this many, the two models of a false closure weigh the same
 
 
@@ -43,6 +46,7 @@ class Fit:
     closures: Edges  # those from cameras at their fitted lengths
     distances: Floats  # squared Mahalanobis, from the other members' prediction
     outside_gate: Flags
+    near_misses: Flags  # would be members if the noise were a few times larger
     variance_factor: float
     evidence: float  # the log of how much likelier the set is than chance, less what CHANCE asks for
     degenerate: bool  # all members are cameras that look the same way, which leaves the scale open
@@ -70,7 +74,8 @@ def settle(maps: Solution, closures: Edges, cameras: Flags, jury: Flags, eligibl
         false_spreads, alignment_spread = trial.chance_spreads(members)
         prior_odds = (members.sum() + 1) / (among - members.sum() + 1)
         # Each is judged by the nearer of its two limits, in units of chi-squared.
-        excess = distances - np.minimum(gates, false_spreads - spreads + 2 * math.log(prior_odds))
+        even_odds = false_spreads - spreads + 2 * math.log(prior_odds)
+        excess = distances - np.minimum(gates, even_odds)
         if (worst := excess[members].max()) > 0:
             # One false member makes its neighbours look false too, so the worst go first.
             leaving = members & (excess >= min(worst, max(0.7 * worst, gates.max())))
@@ -84,9 +89,10 @@ def settle(maps: Solution, closures: Edges, cameras: Flags, jury: Flags, eligibl
             gain -= (trial.solution.chi2 - maps.chi2) / factor
             gain -= (trial.freedoms[members].sum() - maps.freedom) * math.log(factor)
             evidence = gain / 2 - math.log(math.comb(among, int(members.sum()))) + math.log(CHANCE)
-            outside = distances > gates
+            wider = _NEAR_MISS * np.minimum(gates, even_odds - trial.freedoms * math.log(_NEAR_MISS))
+            flags = distances > gates, ~members & (distances <= wider)
             degenerate = trial.degenerate(members)
-            return Fit(trial.solution, members, trial.edges, distances, outside, factor, evidence, degenerate)
+            return Fit(trial.solution, members, trial.edges, distances, *flags, factor, evidence, degenerate)
     return None
 
 
@@ -153,7 +159,7 @@ class _Trial:
         self.solution = Solution(len(self._maps.poses), self._maps.edges + self.edges[rows], start)
 
     def compare(self, members: Flags) -> tuple[Floats, Floats]:
-        """Each closure's distance from the other members' prediction, and the log-determinant of its covariance."""
+        """Each closure's distance from the others' prediction, and the log-determinant of its covariance."""
         predictions = self.solution.relative_covariances(self.edges)
         cameras = np.flatnonzero(~members & self._cameras)
         self._predict_lengths(cameras, predictions[cameras])
@@ -179,7 +185,10 @@ class _Trial:
         claims = edges.poses[random.integers(len(edges), size=_CHANCE_SAMPLES)]
         errors = rigid.between(claims, rigid.between(poses[sources], poses[targets]))
         moves, turns = errors[:, :3, 3], rigid.rotation_vectors(errors)
-        shuffled = np.mean(np.hstack([moves, turns]) ** 2, axis=0)[rigid.AXES[freedom]]
+        # Among right-angled streets, turns agree by chance far more often than their variance suggests.
+        peaks = np.mean(np.exp(-0.5 * (turns / _SAME_TURN_RAD) ** 2), axis=0) / _SAME_TURN_RAD
+        turned = np.minimum(np.mean(turns**2, axis=0), np.maximum(peaks, 1e-3) ** -2)
+        shuffled = np.concatenate([np.mean(moves**2, axis=0), turned])[rigid.AXES[freedom]]
         side = 2 if freedom == 3 else 3
         # 2 pi is the variance at which a Gaussian's peak is the density of a uniform angle.
         anywhere = np.repeat(

@@ -46,7 +46,7 @@ class EdgeError(InputError):
 
 
 def as_arrays(edges: Sequence[PoseEdge | CameraEdge], numbers: dict[Hashable, int], freedom: int) -> Edges:
-    """Check the edges and stack them. `numbers` must hold every pose; a camera edge becomes one metre long."""
+    """Check the edges and stack them. `numbers` holds every pose. A camera edge becomes one metre long."""
     values, covariances = (
         np.empty((len(edges), 3 if freedom == 3 else 7)),
         np.empty((len(edges), freedom, freedom)),

@@ -1,9 +1,9 @@
 """Select the loop closures between robots that can be trusted, with no initial alignment.
 
-Each robot's own edges are believed, and make a map. The two maps with the largest trusted set of closures are
-joined first. From then on they are one map, and all closures from a third map to either of them are checked
-against one another. That is how a cycle of robots is held to be consistent, and how two links that are too weak
-alone can count together.
+Each robot's own edges are believed, and make a map. The two maps with the largest trusted set of closures
+are joined first. From then on they are one map, and all closures from a third map to either of them are
+checked against one another. That is how a cycle of robots is held to be consistent, and how two links that
+are too weak alone can count together.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -83,17 +83,17 @@ class MapMerger:
         self._cameras = np.zeros(0, bool)
         self._by_ends: dict[frozenset[Hashable], list[int]] = {}
         self._copies: dict[int, int] = {}  # the id of a closure that was given before, to its first id
-        self._own: tuple[Solution, float] | None = None  # the robots' maps, and their variance factor
+        self._own: Solution | None = None  # the robots' maps, as last solved
+        self._own_factor = 1.0  # by which their variances were raised
         self._links: _Links = {}  # between those maps
 
     def add_edges(self, edges: Iterable[PoseEdge]) -> None:
-        """Add odometry, or a robot's own loop closures. The closures so far will all be checked again."""
+        """Add odometry, or a robot's own loop closures. Only the latter make earlier checks void."""
         if edges := list(edges):
             if cameras := [edge for edge in edges if isinstance(edge, CameraEdge)]:
                 raise EdgeError(cameras[0], "a camera edge can only be a closure between robots")
             arrays = self._as_arrays(edges)
             self._edges += arrays
-            self._own = None
 
     def add_closures(self, closures: Iterable[PoseEdge | CameraEdge]) -> None:
         """Add candidate closures between robots, either way round."""
@@ -126,33 +126,38 @@ class MapMerger:
         arrays = as_arrays(edges, numbers, self._edges.freedom if self._numbers else freedom_of(edges[0]))
         if not self._numbers:
             self._edges = self._closures = arrays[np.arange(0)]
-        if len(numbers) > len(self._numbers):
-            self._own = None
         self._numbers = numbers
         return arrays
 
     def cliques(self) -> list[list[int]]:
-        """For each two robots, the ids of the largest consistent set: the paper's answer, with no joint fit."""
+        """For each two robots, the largest consistent set: the paper's answer, with no joint fit."""
         if not self._numbers:
             return []
         self._check()
         return [ids[link.jury()].tolist() for link, ids in self._links.values()]
 
-    def _check(self) -> tuple[Solution, float]:
-        if self._own is None:
-            maps = Solution(len(self._numbers), self._edges)
-            if (factor := own_variance_factor(maps)) > 1:
-                maps = Solution(len(self._numbers), self._edges.scaled(factor), maps.poses)
-            self._own, self._links = (maps, factor), {}
-        self._links = self._sorted(self._own[0], self._originals(), self._links)
-        return self._own
+    def _check(self) -> Solution:
+        own, size = self._own, len(self._numbers)
+        if own is None or (len(own.poses), len(own.edges)) != (size, len(self._edges)):
+            before, own = own, Solution(size, self._edges)
+            self._own_factor = own_variance_factor(own)
+            if self._own_factor > 1:
+                own = Solution(size, self._edges.scaled(self._own_factor), own.poses)
+            links, self._own, self._links = self._links, own, {}
+            if before and own.only_lengthens(before):
+                sizes = np.bincount(own.maps)
+                for (first, second, *_), candidates in links.items():
+                    candidates.link.lengthen(own)
+                    self._links[first, second, sizes[first], sizes[second]] = candidates
+        self._links = self._sorted(own, self._originals(), self._links)
+        return own
 
     def _sorted(self, maps: Solution, ids: Indices, known: _Links) -> _Links:
-        """Sort closures by the two maps that they join. A known link is kept while its maps have not grown."""
+        """Sort closures by the two maps they join. A known link is kept while its maps have not grown."""
         ends = maps.maps[np.stack([self._closures.sources, self._closures.targets])]
         closures = reverse(self._closures, ends[0] > ends[1])
         ends, sizes = np.sort(ends, axis=0)[:, ids], np.bincount(maps.maps)
-        links = {}
+        links: _Links = {}
         for first, second in np.unique(ends[:, ends[0] != ends[1]], axis=1).T.tolist():
             key = (first, second, sizes[first], sizes[second])
             link = known[key].link if key in known else Link(maps, *self._settings)
@@ -165,7 +170,7 @@ class MapMerger:
         """Judge every closure so far. More closures may change an earlier verdict, either way."""
         if not self._numbers:
             return Merge([], [], {}, 1.0)
-        own, own_factor = self._check()
+        own, own_factor = self._check(), self._own_factor
         reasons = dict.fromkeys(range(len(self._closures)), Reason.SAME_MAP)
         ids = self._originals()
         joins, unjoined = self._join(own, ids, self._links)
@@ -243,8 +248,8 @@ def _joined(maps: Solution, fit: Fit) -> Solution:
 
 
 def _in_doubt(candidates: _Candidates, joins: list[_Join]) -> list[int]:
-    """Two rival sets that reach different robots form a cycle with the joins between those robots. Any link of
-    it may be the false one, so a join that is no stronger than the rivals cannot stand either.
+    """Two rival sets that reach different robots form a cycle with the joins between those robots. Any link
+    of it may be the false one, so a join that is no stronger than the rivals cannot stand either.
     """
     _, best, rival = candidates.link.finding()
     if not (best and rival):

@@ -1,9 +1,9 @@
 """A pose graph, solved by sparse least squares, and the joint covariance of its poses.
 
 An edge measures `source^-1 @ target`. Its error is log(measured^-1 @ source^-1 @ target), and a pose's
-uncertainty is a twist in its own frame, as in gtsam. The graph may be in several pieces, here called maps. Each
-has the frame of its first pose, which is held fixed. No initial guess is needed: the start is the chordal
-relaxation (Carlone et al., ICRA 2015), which is exact on a chain of odometry.
+uncertainty is a twist in its own frame, as in gtsam. The graph may be in several pieces, here called maps.
+Each has the frame of its first pose, which is held fixed. No initial guess is needed: the start is the
+chordal relaxation (Carlone et al., ICRA 2015), which is exact on a chain of odometry.
 """
 
 from collections.abc import Iterator
@@ -138,6 +138,12 @@ class Solution:
         """Carries a twist from each edge's source to its target."""
         return rigid.adjoint(
             rigid.between(self.poses[edges.targets], self.poses[edges.sources]), self.freedom
+        )
+
+    def only_lengthens(self, before: "Solution") -> bool:
+        """Whether the new edges close no loop and join no maps, and so leave the old poses as they were."""
+        return self.redundancy == before.redundancy and np.array_equal(
+            self.maps[: len(before.maps)], before.maps
         )
 
     def log_determinant(self) -> float:

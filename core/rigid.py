@@ -1,7 +1,8 @@
 """Rigid motions, SE(2) and SE(3), on stacks of 4x4 matrices.
 
-There is one set of formulas: a planar pose is a spatial one that keeps to z = 0. A twist is translation first,
-(x, y, yaw) in the plane and (x, y, z, rotation vector) in space, so its length says which group is meant.
+There is one set of formulas: a planar pose is a spatial one that keeps to z = 0. A twist is translation
+first, (x, y, yaw) in the plane and (x, y, z, rotation vector) in space, so its length says which group is
+meant.
 """
 
 from collections.abc import Sequence
@@ -29,8 +30,12 @@ def carried(jacobians: Floats, covariances: Floats) -> Floats:
     return jacobians @ covariances @ transposed(jacobians)
 
 
+def solved(matrices: Floats, wanted: Floats) -> Floats:
+    return np.asarray(np.linalg.solve(matrices, wanted), float)
+
+
 def squared_mahalanobis(errors: Floats, covariances: Floats) -> Floats:
-    return np.sum(errors * np.linalg.solve(covariances, errors[..., None])[..., 0], axis=-1)
+    return np.sum(errors * solved(covariances, errors[..., None])[..., 0], axis=-1)
 
 
 def skew(vectors: Floats) -> Floats:

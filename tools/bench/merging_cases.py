@@ -162,17 +162,17 @@ def city(seed: int, *, poses: int = 1000, own_loops: bool = True, true: int = 15
 
 
 def cameras(seed: int, *, poses: int = 500, count: int = 100, false: int = 80, aligned: bool = False) -> Case:
-    """The paper's simulation: two robots in a Manhattan world, and sightings where they came within half a metre.
+    """The paper's simulation: two robots in a Manhattan world, with sightings within half a metre.
 
-    A false sighting joins any two poses. It has a random direction and a random rotation, or, if `aligned`, is
-    what the camera saw at some true match: level, and turned by a multiple of a right angle.
+    A false sighting joins any two poses. It has a random direction and a random rotation, or, if `aligned`,
+    is what the camera saw at some true match: level, and turned by a multiple of a right angle.
     """
     random = np.random.default_rng(seed)
     while True:
         tracks = [manhattan(random, poses, 20) for _ in "AB"]
         for track in tracks:  # nobody drives down the exact middle of a street
             track[:, :3, 3] += random.uniform(-1, 1, (poses, 3)) * (0.25, 0.25, 0.1)
-        if len(pairs := near(*tracks, 0.5)) >= count:
+        if len(pairs := near(tracks[0], tracks[1], 0.5)) >= count:
             break
     edges = [
         edge
@@ -184,13 +184,11 @@ def cameras(seed: int, *, poses: int = 500, count: int = 100, false: int = 80, a
     for row in range(false):
         while (
             np.linalg.norm(
-                tracks[0][(a := random.integers(poses))][:3, 3]
-                - tracks[1][(b := random.integers(poses))][:3, 3]
+                np.subtract(*(track[i, :3, 3] for track, i in zip(tracks, pairs[row], strict=True)))
             )
-            < 2.0
+            < 2
         ):
-            pass
-        pairs[row] = a, b
+            pairs[row] = random.integers(poses, size=2)
         if not aligned:
             views[row] = random_pose(random, 6, 1.0)
     sightings = [sight(random, f"A{a}", f"B{b}", view) for (a, b), view in zip(pairs, views, strict=True)]

@@ -13,7 +13,7 @@ TAGS = {"POSE": 7 + 21, "CAMERA": 6 + 15}  # and how many values each takes
 
 
 def parse_cameras(text: Text) -> Graph:
-    graph = Graph(text)
+    graph = Graph(text, "camera file")
     lines = records(text)
     _check_header(text, *next(lines))
     for line, fields in lines:

@@ -1,14 +1,13 @@
 """g2o, as gtsam reads and writes it: noise is an information matrix, translation first, of a rotation vector.
 
-The format has no robots. They are told apart by the letters of gtsam's symbol keys, or else by the breaks in the
-chain of odometry from each id to the next. A closure mistaken for odometry would be believed unchecked, so a chain
-that can be read in two ways is refused.
+The format has no robots. They are told apart by the letters of gtsam's symbol keys, or else by the breaks
+in the chain of odometry from each id to the next. A closure mistaken for odometry would be believed
+unchecked, so a chain that can be read in two ways is refused.
 """
 
 import bisect
 import re
-from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from string import ascii_letters, ascii_uppercase
 from typing import NamedTuple
@@ -17,10 +16,9 @@ import numpy as np
 
 from gkcm.core.closures import PoseEdge
 from gkcm.core.errors import InputError
-from gkcm.core.rigid import Floats
 from gkcm.tools.logs.pyfg import square
 from gkcm.tools.logs.text import Text, quoted
-from gkcm.tools.merge.graph import Graph, numbers, records
+from gkcm.tools.merge.graph import Graph, Poses, line_for, numbers, records
 
 _EDGES = {"EDGE_SE2": (3, 6), "EDGE_SE3:QUAT": (7, 21)}  # how many values the pose and the information take
 _POSES = {"VERTEX_SE2", "VERTEX_SE3:QUAT"}
@@ -29,6 +27,7 @@ _UNUSED = re.compile(
     r"FIX|BR|LANDMARK2?|PARAMS_\w+|EDGE_\w*PRIOR\w*|EDGE_(\w+_)?(TRACK)?XYZ?|EDGE_BEARING\w*"
 )
 _TORO = {"VERTEX2", "VERTEX3", "EDGE2", "EDGE3", "EQUIV"}
+_ZERO = re.compile(r"[-+]?[0.]+([eE][-+]?0+)?")
 _INDEX_BITS = 56  # a symbol key is a letter above this many bits of index
 _LABELLED_INDEX_BITS = 48  # a labelled one has a second letter, its robot's
 _HINT = "give each robot's first id, as in --robots 0,500"
@@ -42,15 +41,19 @@ class _Line(NamedTuple):
 
 
 def parse_g2o(text: Text, first_ids: Sequence[int] | None) -> Graph:
-    """The vertices are someone's initial guess, and their values are not used."""
-    graph = Graph(text)
+    """The vertices are someone's initial guess. They can only hint at where a robot begins."""
+    graph = Graph(text, "g2o")
     lines: list[_Line] = []
-    landmarks = []
+    landmarks: list[int] = []
+    origins: set[int] = set()
     for line, fields in records(text):
         tag = fields[0]
         try:
             if tag in _EDGES:
                 lines.append(_edge(text, line, fields))
+            elif tag in _POSES:
+                if _at_origin(fields):
+                    origins.add(_key(fields[1]))
             elif tag in _LANDMARKS:
                 landmarks += map(_key, fields[1:2])
             elif _UNUSED.fullmatch(tag):
@@ -59,7 +62,7 @@ def parse_g2o(text: Text, first_ids: Sequence[int] | None) -> Graph:
                 raise ValueError(
                     f"{tag} is TORO's, whose noise is written in several ways: convert the file to g2o"
                 )
-            elif tag not in _POSES:
+            else:
                 raise ValueError(f"{quoted(tag)} begins no line of a PyFG, g2o or camera file")
         except ValueError as cause:
             text.refuse(line, cause)
@@ -71,7 +74,9 @@ def parse_g2o(text: Text, first_ids: Sequence[int] | None) -> Graph:
         graph.poses = dict(zip(keys, symbols, strict=True))
     else:
         starts = (
-            _breaks(text, keys, lines, sorted(landmarks)) if first_ids is None else sorted(set(first_ids))
+            _breaks(text, keys, lines, sorted(landmarks), origins)
+            if first_ids is None
+            else sorted(set(first_ids))
         )
         if missing := set(starts) - set(keys):
             raise InputError(f"--robots: no edge of {text.name} has a pose with the id {min(missing)}")
@@ -84,13 +89,21 @@ def parse_g2o(text: Text, first_ids: Sequence[int] | None) -> Graph:
 
 
 def _robot_name(index: int, robots: int) -> str:
-    return ascii_uppercase[index] if robots <= len(ascii_uppercase) else f"R{index:0{len(str(robots))}}"
+    """A, B, C, or AA, AB, AC where the letters would run out."""
+    letters = len(ascii_uppercase)
+    before = _robot_name(index // letters, -(-robots // letters)) if robots > letters else ""
+    return before + ascii_uppercase[index % letters]
 
 
 def _key(field: str) -> int:
     if not re.fullmatch(r"[0-9]{1,20}", field) or int(field) >> 64:
         raise ValueError(f"an id is a whole number from 0 to 2^64 - 1, not {quoted(field)}")
     return int(field)
+
+
+def _at_origin(fields: list[str]) -> bool:
+    """A quaternion's last value is left out, as the others settle it."""
+    return len(fields) >= 5 and all(_ZERO.fullmatch(each) for each in fields[2:8])
 
 
 def _edge(text: Text, line: int, fields: list[str]) -> _Line:
@@ -114,24 +127,33 @@ def _symbol(key: int) -> tuple[str, int] | None:
     return letter, key % 2**_INDEX_BITS
 
 
-def _breaks(text: Text, keys: list[int], lines: list[_Line], landmarks: list[int]) -> list[int]:
-    """The first id of each robot."""
+def _breaks(
+    text: Text, keys: list[int], lines: list[_Line], landmarks: list[int], origins: set[int]
+) -> list[int]:
+    """The first id of each robot.
+
+    A closure can happen to join one robot's last pose to the next one's first. One sign of that is a doubt,
+    and two are proof.
+    """
     joining = {frozenset((each.source, each.target)): each.line for each in reversed(lines)}
     steps = {pair: line for pair in pairwise(keys) if (line := joining.get(frozenset(pair)))}
     starts = [keys[0], *(pair[1] for pair in pairwise(keys) if pair not in steps)]
     skipped = {
         (a, b): b - a - 1 - (bisect.bisect(landmarks, b) - bisect.bisect(landmarks, a)) for a, b in steps
     }
-    usual = Counter(skipped.values()).most_common(1)
-    doubts = {pair: "skips ids" for pair, count in skipped.items() if count > usual[0][0]}
+    usual = (
+        sorted(skipped.values())[9 * (len(steps) - 1) // 10] if steps else 0
+    )  # keyframes skip ids all along
+    signs = {pair: ["skips ids"] for pair, count in skipped.items() if count > 5 * usual}
     # Where odometry is written in order, a step that comes after its successor was added with the closures.
     late = [one for one, other in pairwise(steps) if one[1] == other[0] and steps[one] > steps[other]]
-    if 10 * len(late) < len(steps):
-        doubts |= dict.fromkeys(late, "stands apart from the odometry")
-    for (a, b), why in doubts.items():
-        raise text.error(
-            steps[a, b], f"the edge from {a} to {b} {why}, so it may be a closure between robots; {_HINT}"
-        )
+    for pair in late if 10 * len(late) < len(steps) else ():
+        signs.setdefault(pair, []).append("stands apart from the odometry")
+    for (a, b), why in signs.items():
+        if len(why) + (b in origins and a not in origins) < 2:
+            cause = f"the edge from {a} to {b} {why[0]}, so it may be a closure between robots; {_HINT}"
+            raise text.error(steps[a, b], cause)
+        bisect.insort(starts, b)
     if len(starts) == 1:
         raise InputError(
             f"{text.name} has one unbroken chain of odometry; if it is of several robots, {_HINT}"
@@ -140,38 +162,30 @@ def _breaks(text: Text, keys: list[int], lines: list[_Line], landmarks: list[int
     for first, after in pairwise([*positions, len(keys)]):
         if after - first == 1:
             raise InputError(
-                f"{text.name}: no odometry joins pose {keys[first]} to the id before or after it, so the robots "
-                f"cannot be told apart; {_HINT}"
+                f"{text.name}: no odometry joins pose {keys[first]} to the id before or after it, so the "
+                f"robots cannot be told apart; {_HINT}"
             )
     return starts
 
 
-def keys_of(graph: Graph) -> dict[Hashable, int]:
+def _keys_of(graph: Graph) -> dict[Hashable, int]:
     """A g2o file's own ids, or else symbol keys. Robots with longer names get a letter each, in order."""
+    if graph.format == "g2o":
+        return {name: int(str(name)) for name in graph.poses}
     robots = list(graph.robots)
-    if all(isinstance(name, int) for name in graph.poses):
-        return {name: name for name in graph.poses if isinstance(name, int)}
     if (
         len(robots) > len(ascii_letters)
         or max(index for _, index in graph.poses.values()) >> _LABELLED_INDEX_BITS
     ):
-        raise InputError("these poses do not fit symbol keys, which take 52 robots and indices below 2^48")
+        raise InputError("g2o's symbol keys take 52 robots and indices below 2^48: write a .pyfg instead")
     letters = dict(zip(robots, robots if max(map(len, robots)) == 1 else ascii_letters, strict=False))
     return {name: ord(letters[robot]) << _INDEX_BITS | index for name, (robot, index) in graph.poses.items()}
 
 
-def g2o_lines(
-    poses: Mapping[Hashable, Floats], edges: Iterable[PoseEdge], keys: Mapping[Hashable, int]
-) -> Iterator[str]:
-    def line(kind: str, names: Iterable[Hashable], pose: Floats, *more: float) -> str:
-        tag = f"{kind}_SE2" if len(pose) == 3 else f"{kind}_SE3:QUAT"
-        return (
-            " ".join([tag, *(str(keys[name]) for name in names), *(repr(float(v)) for v in (*pose, *more))])
-            + "\n"
-        )
-
+def g2o_lines(graph: Graph, poses: Poses, edges: Iterable[PoseEdge]) -> Iterator[str]:
+    keys = _keys_of(graph)
     for name in sorted(poses, key=keys.__getitem__):
-        yield line("VERTEX", [name], poses[name])
+        yield line_for("VERTEX", [keys[name]], poses[name])
     for edge in edges:
         information = np.linalg.inv(np.asarray(edge.covariance, float))
-        yield line("EDGE", edge[:2], np.asarray(edge.pose), *information[np.triu_indices(len(information))])
+        yield line_for("EDGE", [keys[edge.source], keys[edge.target]], edge.pose, information)

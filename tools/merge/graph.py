@@ -1,20 +1,28 @@
 """What every reader of a graph file produces, and the line handling that they share."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from gkcm.core.closures import CameraEdge, PoseEdge
+from gkcm.core.rigid import Floats
 from gkcm.tools.logs.text import Text, number
+
+Poses = dict[Hashable, Floats]
 
 
 @dataclass
 class Graph:
     text: Text
+    format: str
     poses: dict[Hashable, tuple[str, int]] = field(default_factory=dict)  # each one's robot and index
     edges: list[PoseEdge] = field(default_factory=list)  # within a robot
     closures: list[PoseEdge | CameraEdge] = field(default_factory=list)  # between robots, in file order
     unused: Counter[str] = field(default_factory=Counter)  # lines by kind
+    times: dict[Hashable, float] = field(default_factory=dict)  # of the poses, where the format has them
     _lines: dict[int, int] = field(default_factory=dict)
 
     @property
@@ -62,3 +70,13 @@ def numbers(text: Text, line: int, fields: list[str], count: int) -> tuple[float
         alike = (other[-1] for at, other in records(text) if at < line and other[0] == fields[0])
         text.check_last_value(line, fields[-1], alike)
     return tuple(number(each, f"a value of {fields[0]}") for each in fields[3:])
+
+
+def line_for(kind: str, labels: Iterable[object], pose: ArrayLike, noise: ArrayLike | None = None) -> str:
+    """A VERTEX or an EDGE, as g2o and PyFG both lay them out."""
+    values = np.asarray(pose, float).tolist()
+    tag = f"{kind}_SE2" if len(values) == 3 else f"{kind}_SE3:QUAT"
+    if noise is not None:
+        matrix = np.asarray(noise, float)
+        values += matrix[np.triu_indices(len(matrix))].tolist()
+    return " ".join(map(str, [tag, *labels, *values])) + "\n"

@@ -8,9 +8,7 @@ import numpy as np
 
 from gkcm.core import rigid
 from gkcm.core.closures import PoseEdge
-from gkcm.core.rigid import Floats
-
-Poses = dict[Hashable, Floats]
+from gkcm.tools.merge.graph import Poses
 
 _ROTATION_FIRST = np.ix_(*[[3, 4, 5, 0, 1, 2]] * 2)  # gtsam's order in SE(3)
 
@@ -32,7 +30,7 @@ def gtsam_factor(edge: PoseEdge, keys: dict[Hashable, int], noise: Any) -> Any:
 
 
 def gtsam_problem(maps: Sequence[Poses], edges: Sequence[PoseEdge]) -> tuple[Any, Any, dict[Hashable, int]]:
-    """The factors, with the first pose of each map held where it is, the initial values and each pose's key."""
+    """The factors, with the first pose of each map held in place, the initial values and each pose's key."""
     factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     keys: dict[Hashable, int] = {}
     for poses in maps:

@@ -1,0 +1,59 @@
+"""The rivals in map merging. Each gives the ids of the closures that it keeps."""
+
+from collections.abc import Sequence
+
+import gtsam
+import numpy as np
+
+from gkcm.core.closure_checks import CameraCheck, Flags, PoseCheck
+from gkcm.core.closures import CameraEdge, PoseEdge, as_arrays, freedom_of
+from gkcm.core.hypergraph import Hypergraph
+from gkcm.core.merging import CONFIDENCE
+from gkcm.core.pose_graph import Solution
+from gkcm.core.rigid import Indices
+from gkcm.tools.merge.graph import Poses
+from gkcm.tools.merge.solve import gtsam_factor, gtsam_noise, gtsam_problem
+
+_DCS_PHI = 5.0  # the paper's
+_KEPT_WEIGHT = 0.5
+
+
+def pair_graph(edges: Sequence[PoseEdge], closures: Sequence[PoseEdge | CameraEdge]) -> Hypergraph:
+    """Our own pair checks, for closures that all run from one robot to one other."""
+    numbers = {name: n for n, name in enumerate(dict.fromkeys(name for edge in edges for name in edge[:2]))}
+    freedom = freedom_of(edges[0])
+    maps = Solution(len(numbers), as_arrays(edges, numbers, freedom))
+    check = (CameraCheck if isinstance(closures[0], CameraEdge) else PoseCheck)(maps, CONFIDENCE)
+    check.extend(as_arrays(closures, numbers, freedom))
+    return Hypergraph.build({2: check.pairs}, len(closures))
+
+
+def ransac(adjacent: Flags) -> Indices:
+    """As in the paper: try every closure as the model, and keep all that agree with the best supported."""
+    support = adjacent | np.eye(len(adjacent), dtype=bool)
+    return np.flatnonzero(support[support.sum(axis=1).argmax()])
+
+
+def dcs(start: Poses, edges: Sequence[PoseEdge], closures: Sequence[PoseEdge]) -> Indices:
+    """Dynamic covariance scaling (Agarwal et al.), by gtsam's robust kernel."""
+    factors, values, keys = gtsam_problem([start], edges)
+    kernel = gtsam.noiseModel.mEstimator.DCS.Create(_DCS_PHI)
+    for closure in closures:
+        factors.add(gtsam_factor(closure, keys, gtsam.noiseModel.Robust.Create(kernel, gtsam_noise(closure))))
+    result = gtsam.LevenbergMarquardtOptimizer(factors, values).optimize()
+    chi2 = np.array([2 * gtsam_factor(each, keys, gtsam_noise(each)).error(result) for each in closures])
+    return np.flatnonzero(2 * _DCS_PHI / (_DCS_PHI + chi2) > _KEPT_WEIGHT)
+
+
+def gnc(start: Poses, edges: Sequence[PoseEdge], closures: Sequence[PoseEdge]) -> Indices:
+    """gtsam's graduated non-convexity (truncated least squares), told that the robots' edges are true."""
+    factors, values, keys = gtsam_problem([start], edges)
+    known = factors.size()
+    for closure in closures:
+        factors.add(gtsam_factor(closure, keys, gtsam_noise(closure)))
+    parameters = gtsam.GncLMParams()
+    parameters.setLossType(gtsam.GncLossType.TLS)
+    parameters.setKnownInliers(list(range(known)))
+    optimizer = gtsam.GncLMOptimizer(factors, values, parameters)
+    optimizer.optimize()
+    return np.flatnonzero(optimizer.getWeights()[known:] > _KEPT_WEIGHT)

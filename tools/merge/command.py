@@ -1,0 +1,97 @@
+"""`gkcm merge`: select the loop closures between robots, and join their maps."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+from gkcm.core.closures import EdgeError
+from gkcm.core.merging import CONFIDENCE, MIN_CLOSURES, MapMerger, Merge
+from gkcm.tools.logs.text import printable
+from gkcm.tools.merge.graph import Graph
+from gkcm.tools.merge.graph_file import merged_lines, read_graph
+from gkcm.tools.merge.solve import solve
+from gkcm.tools.merge.summary import describe, findings, pair_lines
+from gkcm.tools.outputs import check_outputs
+from gkcm.tools.report.page import require_matplotlib
+
+_OUTPUTS = {
+    "verdicts": ("OUT.jsonl", "a verdict for each edge between robots, as JSON lines"),
+    "merged": ("OUT.g2o", "the solved graph without the rejected closures; PyFG if the name ends in .pyfg"),
+    "report": ("OUT.html", "a self-contained HTML report"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("graph", type=Path, metavar="GRAPH", help="the robots' pose graphs: PyFG, g2o or a camera file")
+    for name, (metavar, what) in _OUTPUTS.items():
+        add(f"--{name}", type=Path, metavar=metavar, help=what)
+    add("--robots", type=_ids, metavar="ID,ID", help="each robot's first id, where g2o does not show it")
+    add(
+        "--confidence",
+        type=float,
+        default=CONFIDENCE,
+        metavar="P",
+        help="the share of true groups that pass a check (default: %(default)s)",
+    )
+    add(
+        "--min-closures",
+        type=int,
+        default=MIN_CLOSURES,
+        metavar="N",
+        help="the smallest set that may join two maps (default: %(default)s)",
+    )
+    add("--exact", action="store_true", help="search for cliques exactly, which can be slow")
+
+
+def _ids(text: str) -> list[int]:
+    try:
+        return [int(each) for each in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"takes ids with commas between them, not {text!r}") from None
+
+
+def run(args: argparse.Namespace) -> int:
+    merger = MapMerger(confidence=args.confidence, exact=args.exact, min_closures=args.min_closures)
+    check_outputs({f"--{name}": getattr(args, name) for name in _OUTPUTS}, [args.graph])
+    if args.report:
+        require_matplotlib()
+    graph = read_graph(args.graph, args.robots)
+    try:
+        merger.add_edges(graph.edges)
+        merger.add_closures(graph.closures)
+    except EdgeError as error:
+        raise graph.text.error(graph.line_of(error.edge), error) from None
+    _say(describe(graph))
+    merge = merger.decide()
+    if args.verdicts:
+        args.verdicts.write_text("".join(_verdict_lines(graph, merge)), encoding="utf-8")
+    _say(["", *pair_lines(graph, merge), *findings(graph, merge)])
+    if args.merged or args.report:
+        edges = [*graph.edges, *merge.closures.values()]
+        maps, chi2 = solve(merge.maps, edges)
+        _say([f"Solved with gtsam: chi-squared {chi2:,.1f} over {len(edges):,} edges."])
+        if args.merged:
+            lines = merged_lines(graph, maps, edges, pyfg=args.merged.suffix.lower() == ".pyfg")
+            args.merged.write_text("".join(lines), encoding="utf-8")
+        if args.report:
+            from gkcm.tools.merge.report import write_report
+
+            write_report(args.report, args.graph.name, graph, merge, maps)
+    return 0
+
+
+def _verdict_lines(graph: Graph, merge: Merge) -> Iterable[str]:
+    for verdict, closure in zip(merge.verdicts, graph.closures, strict=True):
+        # Names are text, since a symbol key has more digits than many JSON readers keep.
+        where = {"source": str(closure.source), "target": str(closure.target), "line": graph.line_of(closure)}
+        chi2 = None if verdict.chi2 is None else round(verdict.chi2, 3)
+        yield json.dumps(verdict._asdict() | {"chi2": chi2} | where) + "\n"
+
+
+def _say(lines: Iterable[str]) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    for line in lines:
+        print(printable(line).encode(encoding, "backslashreplace").decode(encoding), flush=True)
