@@ -38,6 +38,8 @@ _LEAST_LINK_SIGMAS = np.array([1e-4, 1e-2, 1e-2, 1e-1, 1e-2, 1e-2])  # keeps a h
 _SLIP_COVARIANCE = np.diag([100.0, 100.0, 0.3]) ** 2
 _LEVEL = _noise.Diagonal.Precisions(np.array([0, 1e8, 1e8, 1e6, 0, 0]))
 _TETHER = _noise.Isotropic.Sigma(3, 100.0)
+_HOLD_PRECISIONS = np.array([100.0, 0, 0, 0, 0.01, 0.01])
+_LEAST_PRECISION = 1e-10  # rounding can leave less, or none
 _PINNED = _noise.Isotropic.Sigma(3, 1e-2)
 # The filter has removed the outliers. This loss is for a moved beacon's ranges, until they are noticed.
 _RANGE_LOSS = _noise.mEstimator.Cauchy.Create(3.0)
@@ -274,14 +276,30 @@ class Graph:
         self.adopt(self.optimise(iterations)[1])
 
     def covariances(self) -> tuple[np.ndarray, dict[Site, np.ndarray]]:
-        """Of the newest keyframe, as x, y and yaw in its own frame, and of the sites, as x, y and depth."""
-        marginals = gtsam.Marginals(*self.build(self.keyframes, self.fixes, self.sites))
-        pose = marginals.marginalCovariance(self.keyframes[-1].key)[_PLANAR_BLOCK]
-        sites = {
-            site: _FROM_POINT @ marginals.marginalCovariance(site.key) @ _FROM_POINT.T
-            for site in self.sites
-            if site.point is not None
-        }
-        if not all(np.isfinite(each).all() for each in (pose, *sites.values())):
-            raise ArithmeticError("a covariance is not finite")
-        return pose, sites
+        """Of the newest keyframe, as x, y and yaw in its own frame, and of the sites, as x, y and depth.
+
+        After a long transit the whole map is uncertain by kilometres and its parts by centimetres, which
+        gtsam calls indeterminate. So one keyframe is held by a prior, whose effect is then taken out again.
+        """
+        newest, placed = self.keyframes[-1], [site for site in self.sites if site.point is not None]
+        held = next((f.anchor for f in reversed(self.fixes) if f.anchor and f.point is not None), newest)
+        factors, values = self.build(self.keyframes, self.fixes, self.sites)
+        hold = _noise.Diagonal.Precisions(_HOLD_PRECISIONS)
+        factors.add(gtsam.PriorFactorPose3(held.key, values.atPose3(held.key), hold))
+        keys = gtsam.KeyVector(sorted({held.key, newest.key, *(site.key for site in placed)}))
+        joint = gtsam.Marginals(factors, values).jointMarginalCovariance(keys)
+
+        tight = joint.at(held.key, held.key)[_PLANAR_BLOCK]
+        information = np.linalg.inv(tight)
+        precisions, axes = np.linalg.eigh(information - np.diag(_HOLD_PRECISIONS[_PLANAR]))
+        slack = axes / np.maximum(precisions, _LEAST_PRECISION) @ axes.T - tight
+
+        def released(key: int) -> np.ndarray:
+            gain = joint.at(key, held.key)[:, _PLANAR] @ information
+            covariance: np.ndarray = joint.at(key, key) + gain @ slack @ gain.T
+            if not np.isfinite(covariance).all():
+                raise ArithmeticError("a covariance is not finite")
+            return covariance
+
+        sites = {site: _FROM_POINT @ released(site.key) @ _FROM_POINT.T for site in placed}
+        return released(newest.key)[_PLANAR_BLOCK], sites

@@ -191,6 +191,15 @@ def test_lost_bottom_lock_is_made_good_by_the_ranges():
     assert worst_error_m(navigator, feed(navigator, accepted(dive))[-1], dive) < 2
 
 
+@pytest.mark.parametrize(("seconds", "valid"), [(30_000, True), (4000, False)])
+def test_it_navigates_after_a_transit_that_leaves_it_a_kilometre_out(seconds, valid):
+    dive, navigator = clean_dive(), make(interval_s=100)
+    before = feed(navigator, [Odometry(t, 1.5 * t, 0, 0, valid=valid) for t in range(-seconds, 0, 50)])[-1]
+    pose = feed(navigator, accepted(dive))[-1]
+    assert navigator.beacons().counts == {} and worst_error_m(navigator, pose, dive) < 2
+    assert np.trace(before.covariance) > 1e6 and np.trace(pose.covariance) > 1e6
+
+
 def test_a_new_clock_starts_a_new_frame_but_one_wild_time_does_not():
     messages, navigator = accepted(clean_dive(lawnmower(3, 100))), make()
     poses = feed(navigator, [*messages[:400], Odometry(1e9, 0, 0, 0), *messages[400:]])
