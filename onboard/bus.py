@@ -18,6 +18,7 @@ from msgspec import Struct
 
 from gkcm.core.errors import InputError
 from gkcm.core.settings import require_within
+from gkcm.onboard.ipc_relay import IpcRelay
 from gkcm.onboard.messages import Input, Stamp, input_frames
 
 # ZeroMQ hangs up on a peer that announces more, and what that peer had in flight is lost. So this is far
@@ -144,6 +145,7 @@ class Listeners:
         self._context: zmq.Context[Any] = zmq.Context()
         self._sockets: list[zmq.Socket] = []
         self._paths: list[str] = []
+        self._relays: list[IpcRelay] = []
         self._authenticator = None
         if self._keys:
             from zmq.auth.thread import ThreadAuthenticator
@@ -169,8 +171,11 @@ class Listeners:
             listener.curve_publickey, listener.curve_secretkey = self._keys
             listener.curve_server = True
         try:
-            listener.bind(with_host(endpoint, "127.0.0.1") if host == "localhost" else endpoint)
-        except zmq.ZMQError as error:
+            if kind == zmq.PULL and not host:
+                self._relays.append(IpcRelay(listener, endpoint))
+            else:
+                listener.bind(with_host(endpoint, "127.0.0.1") if host == "localhost" else endpoint)
+        except (zmq.ZMQError, OSError) as error:
             raise InputError(f'cannot bind {name} = "{endpoint}": {zmq.strerror(error.errno or 0)}') from None
         if path:
             self._paths.append(path)
@@ -183,6 +188,8 @@ class Listeners:
         for path in self._paths:  # while they still listen, or the path might be a successor's
             with contextlib.suppress(OSError):
                 os.unlink(path)
+        for relay in self._relays:
+            relay.close()
         for listener in self._sockets:
             listener.close()
         if self._authenticator:

@@ -27,7 +27,8 @@ from gkcm.onboard.session import RECORDED_TOPICS, Session, admit
 
 _BATCH_SIZE = 32  # inputs between two looks at the clock, the history and the watchdog
 _IDLE_S = 1.0  # without input for this long, the time limits are applied by the host's clock
-_DRAIN_S = 3.0  # at a stop, for inputs that have already arrived
+_DRAIN_S = 5.0  # at a stop, for inputs that have already arrived
+_STRAGGLE_S = 0.5  # and of that, for those that are on their way
 _LINGER_MS = 1000  # at a stop, for subscribers to take the last verdicts
 _INPUT_QUEUE = 200  # of each sender, in ZeroMQ. It counts messages, not bytes, and they may be oversized.
 _M_MMAP_THRESHOLD = -3
@@ -154,9 +155,9 @@ class _Daemon:
 
     def stop(self) -> None:
         """Answer what has arrived, settle what is deferred, and leave nothing to resume."""
-        deadline = time.monotonic() + _DRAIN_S
-        while self._sockets.backlog or self._sockets.input.poll(20):
-            if time.monotonic() > deadline:
+        started_at, elapsed_s = time.monotonic(), 0.0
+        while self._sockets.backlog or self._sockets.input.poll(50 if elapsed_s < _STRAGGLE_S else 2):
+            if (elapsed_s := time.monotonic() - started_at) > _DRAIN_S:
                 _log.warning("stopping while inputs still arrive: they get no verdict")
                 self._session.ledger.count("unanswered_at_stop", max(len(self._sockets.backlog), 1))
                 break

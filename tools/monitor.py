@@ -51,16 +51,17 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _show(health: Health | None, endpoint: str, silence_s: float) -> None:
-    lines = render(health) if health else []
+    warning = []
     if health is None or silence_s > _STALE_S:
-        lines[:0] = [
-            f"NO HEALTH from {endpoint} for {silence_s:.0f} s" + ("; the last was:" if health else ""),
-            "",
-        ]
+        warning = [f"NO HEALTH from {endpoint} for {silence_s:.0f} s" + ("; the last was:" if health else "")]
+    lines = warning + (render(health) if health else [])
     if not sys.stdout.isatty():
         print("\n".join(lines), end="\n\n", flush=True)
         return
     columns, rows = shutil.get_terminal_size()
+    for note_lines in (1, 0):  # every row matters more than any row's note
+        if health and len(lines) >= rows:
+            lines = warning + render(health, note_lines)
     if len(lines) >= rows:
         lines[rows - 2 :] = [f"({len(lines) - rows + 2} more lines: enlarge the window, or use --once)"]
     screen = "".join(f"{_colour(line[: columns - 1])}{_CLEAR_LINE}\n" for line in lines)
@@ -75,7 +76,8 @@ def _colour(line: str) -> str:
     return f"{_GREEN if words[1].rstrip(',') in _GOOD else _YELLOW}{line}{_PLAIN}"
 
 
-def render(health: Health) -> list[str]:
+def render(health: Health, note_lines: int | None = None) -> list[str]:
+    """`note_lines` limits the note below each row."""
     lines = [f"filter {health.state}, up {health.uptime_s:.0f} s"]
     if health.session:
         totals = ", ".join(f"{count} {topic}s" for topic, count in health.next_seq.items())
@@ -87,6 +89,7 @@ def render(health: Health) -> list[str]:
             (name, device.state, _number(device.age_s), device.driver, device.detail, _counts(device.counts))
             for name, device in health.devices.items()
         ],
+        note_lines,
     )
     lines += _table(
         ("INPUT", "STATE", "AGE s", "RECEIVED", "INVALID", ""),
@@ -94,10 +97,12 @@ def render(health: Health) -> list[str]:
             (topic, got.state, _number(got.age_s), str(got.received), str(got.invalid), got.detail, "")
             for topic, got in health.inputs.items()
         ],
+        note_lines,
     )
     lines += _table(
         ("BEACON", "STATE", "KEPT", "ACCEPTED", "REJECTED", "DEFERRED", "SIGMA m", "POSITION m"),
         [_beacon_row(name, beacon) for name, beacon in health.beacons.items()],
+        note_lines,
     )
     if counts := _counts(health.counts):
         lines += ["", *_indented(f"counts: {counts}")]
@@ -117,7 +122,7 @@ def _beacon_row(name: str, beacon: BeaconHealth) -> tuple[str, ...]:
     return name, beacon.state, rate, *counts, _number(beacon.sigma_m, 2), position, notes
 
 
-def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+def _table(heads: Sequence[str], rows: Sequence[Sequence[str]], note_lines: int | None) -> list[str]:
     """A row has one cell more than `heads`: a note, which goes below it."""
     if not rows:
         return []
@@ -125,7 +130,7 @@ def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
     lines = [""]
     for *cells, note in ((*heads, ""), *rows):
         lines.append("  ".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True)).rstrip())
-        lines += _indented(note)
+        lines += _indented(note)[:note_lines]
     return lines
 
 
@@ -140,4 +145,5 @@ def _number(value: float | None, decimals: int = 1) -> str:
 
 
 def _counts(counts: Mapping[str, int]) -> str:
-    return "; ".join(f"{cause} {count}" for cause, count in counts.items() if count)
+    commonest_first = sorted(counts.items(), key=lambda item: -item[1])
+    return "; ".join(f"{cause} {count}" for cause, count in commonest_first if count)

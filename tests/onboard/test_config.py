@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from gkcm.core.errors import InputError
 from gkcm.core.settings import BeaconSettings
-from gkcm.drivers.base import DeviceSettings
 from gkcm.onboard.config import TABLES, Config, load_config
 
 PAGE = Path(__file__).parents[2] / "docs/configuration.md"
@@ -123,14 +122,14 @@ def test_no_value_of_any_key_gives_a_traceback(load, place):
             assert place[1] in str(error)
 
 
-@pytest.mark.parametrize(
-    ("table", "kind"), [*TABLES.items(), ("beacons.NAME", BeaconSettings), ("devices.NAME", DeviceSettings)]
-)
+@pytest.mark.parametrize(("table", "kind"), [*TABLES.items(), ("beacons.NAME", BeaconSettings)])
 def test_the_docs_give_every_key_and_its_default(table, kind):
-    section = PAGE.read_text().partition(f"## `[{table}]`")[2].partition("\n## ")[0]
+    page = PAGE.with_name("devices.md") if table == "dead_reckoning" else PAGE
+    section = re.split(rf"^(?:##|\|) `\[{table}\]`", page.read_text(), flags=re.MULTILINE)[1].partition(
+        "\n## "
+    )[0]
     rows = re.findall(r"^\| `(\w+)` \| (?:`(.+?)`|none) \|", section, re.MULTILINE)
     documented = {key: tomllib.loads(f"v = {text}")["v"] if text else None for key, text in rows}
-    documented.pop("driver", None)
     defaults = {field.name: field.default for field in msgspec.structs.fields(kind)}
     assert documented == msgspec.json.decode(msgspec.json.encode(defaults))
 

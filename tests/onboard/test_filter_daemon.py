@@ -119,7 +119,8 @@ def test_a_flood_with_thousands_of_bogus_beacons_is_answered_in_full(rig):
             messages += [("range", fields) for fields in bogus]
             ranges += 11
     client.send(messages)
-    client.answered(ranges)
+    client.push.close(1000 * bus.DEADLINE_S)
+    client.answered(ranges - 500)  # the rest are answered at the stop
     assert daemon.stop() == 0
     health = client.stopped()
     verdicts = client.got["verdict"]

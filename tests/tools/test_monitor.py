@@ -37,6 +37,10 @@ def test_the_report_shows_states_rates_and_losses_and_no_control_codes():
         "oversized 3",
     ):
         assert expected in text
+    assert set(monitor.render(health)) - set(monitor.render(health, note_lines=0)) == {
+        "  garbage 7",
+        "  SURVEY IS 100 m OFF; too long 10",
+    }
 
 
 def test_it_redraws_on_a_terminal_until_interrupted(lossy):
