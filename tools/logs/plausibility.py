@@ -81,7 +81,10 @@ def _check_yaw(track: Sequence[Placed]) -> list[str]:
             step = f"from {earlier.pose.yaw:g} to {later.pose.yaw:g}"
             raise later.error(f"yaw steps {step}, which looks like degrees: {fix}")
     as_degrees = max(_coherence(track, sign * math.pi / 180) for sign in (1, -1))
-    if as_degrees > _coherence(track, 1.0) + _CLEARLY_BETTER:
+    as_radians = _coherence(track, 1.0)
+    if as_radians > as_degrees + _CLEARLY_BETTER:
+        return []
+    if as_degrees > as_radians + _CLEARLY_BETTER:
         first = next(each for each in track if abs(each.pose.yaw) > math.tau)
         raise first.error(f"yaw is {first.pose.yaw:g}, and follows the track only if read as degrees: {fix}")
     return [f"yaw goes beyond a full turn and was read as radians: if it is in degrees, {fix}"]

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from gkcm.core.errors import InputError
 
-MAX_BYTES = 256 * 2**20  # a log is held in memory, at up to 25 times its size
+MAX_BYTES = 256 * 2**20  # a log is held in memory, a table at about 25 times its size
 
 _MARKS = (  # UTF-32's first, as one of them starts with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32-le"),

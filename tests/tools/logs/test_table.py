@@ -299,6 +299,7 @@ def test_an_unwrapped_yaw_is_radians(files):
     log = files.read(table(changed(3, lambda yaw: yaw + 3 * math.tau)))
     assert log.odometry[0].yaw == ROWS[0][3] + 3 * math.tau
     assert "read as radians" in said(log)
+    assert files.read(table(changed(3, lambda yaw: yaw % math.tau + 3 * math.tau, dive(100)))).notes == []
 
 
 def test_odd_units_that_could_be_right_are_remarked_on(files):
