@@ -23,6 +23,7 @@ import numpy as np
 from gkcm.core.measurements import Range
 from gkcm.core.settings import BeaconSettings, FilterSettings
 from gkcm.onboard.config import Config
+from gkcm.onboard.navigation_covariance import carried, in_world
 from gkcm.onboard.navigation_odometry import Reckoned, drift_covariance, drift_m2, is_sane
 
 # What gtsam's C++ exceptions become, and numpy's complaints about what gtsam returned.
@@ -69,6 +70,7 @@ class Keyframe:
     reckoned: Reckoned
     position: complex  # the estimate
     yaw: float
+    covariance: np.ndarray = field(default_factory=lambda: np.zeros((3, 3)))  # as known at its own time
     slipped: bool = False  # the ranges contradict the odometry that leads here
     key: int = field(default_factory=_keys.__next__)
     link: tuple[tuple[int, bool], Any] | None = None  # the odometry factor, and what it was made for
@@ -77,6 +79,9 @@ class Keyframe:
         """Where a nearby dead-reckoned pose lies, by this estimate."""
         turn = self.yaw - self.reckoned.yaw
         return self.position + (pose.position - self.reckoned.position) * cmath.rect(1, turn), pose.yaw + turn
+
+    def covariance_at(self, position: complex) -> np.ndarray:
+        return carried(self.covariance, position - self.position)
 
 
 @dataclass(eq=False, slots=True)
@@ -191,14 +196,14 @@ def _range_factor(fix: Fix, key: int) -> Any:
 class Graph:
     """Keyframes in time order, fixes, and the prior that stands for all that came before."""
 
-    def __init__(self, model: Model, first: Keyframe, covariance: np.ndarray | None = None) -> None:
-        """`first` fixes the frame, exactly unless it has a `covariance` of x, y and yaw in its own."""
+    def __init__(self, model: Model, first: Keyframe) -> None:
+        """`first` fixes the frame, to within its covariance."""
         self.model = model
         self.keyframes = [first]
         self.fixes: list[Fix] = []
         self.sites: list[Site] = []
         self.prior = gtsam.NonlinearFactorGraph()
-        noise = _planar_noise(np.zeros((3, 3)) if covariance is None else covariance)
+        noise = _planar_noise(in_world(first.covariance, -first.yaw))
         self.prior.add(gtsam.PriorFactorPose3(first.key, _lift(first.position, first.yaw), noise))
 
     def hang(self, fix: Fix) -> None:
@@ -276,7 +281,7 @@ class Graph:
         self.adopt(self.optimise(iterations)[1])
 
     def covariances(self) -> tuple[np.ndarray, dict[Site, np.ndarray]]:
-        """Of the newest keyframe, as x, y and yaw in its own frame, and of the sites, as x, y and depth.
+        """Of the newest keyframe, as x, y and yaw, and of the sites, as x, y and depth.
 
         After a long transit the whole map is uncertain by kilometres and its parts by centimetres, which
         gtsam calls indeterminate. So one keyframe is held by a prior, whose effect is then taken out again.
@@ -302,4 +307,4 @@ class Graph:
             return covariance
 
         sites = {site: _FROM_POINT @ released(site.key) @ _FROM_POINT.T for site in placed}
-        return released(newest.key)[_PLANAR_BLOCK], sites
+        return in_world(released(newest.key)[_PLANAR_BLOCK], newest.yaw), sites

@@ -11,7 +11,6 @@ from collections import Counter
 from itertools import takewhile
 
 import gtsam
-import numpy as np
 
 from gkcm.onboard.navigation_graph import Fix, Graph, Keyframe, Model, Site, tether
 from gkcm.onboard.navigation_odometry import Reckoned, drift_m2
@@ -28,10 +27,8 @@ _MISFIT_RUN, _MISFIT_SIGMAS = 5, 4.0
 
 
 class Window(Graph):
-    def __init__(
-        self, model: Model, first: Keyframe, counts: Counter[str], covariance: np.ndarray | None = None
-    ) -> None:
-        super().__init__(model, first, covariance)
+    def __init__(self, model: Model, first: Keyframe, counts: Counter[str]) -> None:
+        super().__init__(model, first)
         self.counts = counts
         self.newest = first.reckoned
         self.current: dict[str, Site] = {}  # each beacon's latest site, the one heard longest ago first

@@ -4,11 +4,11 @@ Every pose is answered at once, by carrying the latest solution along the odomet
 step, which the caller takes when `is_due`. All that is kept has a capacity, so memory is flat.
 """
 
-import cmath
 import logging
 import math
 import os
 from collections import Counter
+from copy import copy
 
 import numpy as np
 from msgspec import Struct
@@ -16,6 +16,7 @@ from msgspec import Struct
 from gkcm.core.measurements import Odometry, Range, Verdict
 from gkcm.onboard.config import Config
 from gkcm.onboard.messages import Inlier
+from gkcm.onboard.navigation_covariance import at_least, in_world
 from gkcm.onboard.navigation_graph import SOLVER_ERRORS, Fix, Keyframe, Model, Site, is_usable, make_fix
 from gkcm.onboard.navigation_odometry import Reckoned, Reckoner, drift_covariance, pose_at
 from gkcm.onboard.navigation_placement import try_level
@@ -80,6 +81,9 @@ class Navigator:
         self._fixes: dict[int, Fix] = {}  # by id in the filter's session
         self._placed: dict[Site, Beacon] = {}
         self._failures = 0
+        # The pose at the first range. Only a survey or a source's own position can make anything surer than
+        # that, but a window that folds at shifting estimates comes to believe otherwise.
+        self._entry: Keyframe | None = None
 
     def note_session(self, session: str) -> None:
         """A new session of the filter numbers its ranges afresh, and its odometry may be in a new frame."""
@@ -115,31 +119,26 @@ class Navigator:
             self._track.pop()
         self._track.append(pose)
         if self._window is None:
-            self._begin_window(Keyframe(pose, pose.position, pose.yaw), np.zeros((3, 3)))
-        elif self._window.add_pose(pose):  # drift is gathered piecewise, as the track may bend
-            position, yaw, covariance = self._estimate()
-            self._solved = Keyframe(pose, position, yaw), covariance
-        position, yaw, covariance = self._estimate()
-        cos, sin = math.cos(yaw), math.sin(yaw)
-        world_from_body = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
-        covariance = world_from_body @ covariance @ world_from_body.T
-        place = position.real, position.imag, math.remainder(yaw, math.tau), pose.depth
-        return Pose(pose.t, *place, _symmetric(covariance), self._aided_t, self._frame)
+            self._begin_window(Keyframe(pose, pose.position, pose.yaw))
+        else:
+            for keyframe in self._window.add_pose(pose):  # drift is gathered piecewise, as the track may bend
+                self._solved = self._estimate(keyframe.reckoned)
+                keyframe.covariance = self._solved.covariance
+        now = self._estimate(pose)
+        place = now.position.real, now.position.imag, math.remainder(now.yaw, math.tau), pose.depth
+        return Pose(pose.t, *place, _symmetric(now.covariance), self._aided_t, self._frame)
 
-    def _begin_window(self, first: Keyframe, covariance: np.ndarray) -> None:
-        self._window = Window(self._model, first, self.counts, covariance)
+    def _begin_window(self, first: Keyframe) -> None:
+        self._window = Window(self._model, first, self.counts)
         self._track = [first.reckoned]
         self._solved_t = first.reckoned.t
-        # A copy, which a solve that fails half-way cannot spoil.
-        self._solved = Keyframe(first.reckoned, first.position, first.yaw), covariance
+        self._solved = copy(first)  # which a solve that fails half-way cannot spoil
 
-    def _estimate(self) -> tuple[complex, float, np.ndarray]:
-        """The newest pose, with the covariance of x, y and yaw in its own frame."""
-        (keyframe, covariance), pose = self._solved, self._track[-1]
-        turn = cmath.rect(1, keyframe.reckoned.yaw - pose.yaw)
-        swing = 1j * (pose.position - keyframe.reckoned.position) * cmath.rect(1, -pose.yaw)
-        carry = np.array([[turn.real, -turn.imag, swing.real], [turn.imag, turn.real, swing.imag], [0, 0, 1]])
-        return *keyframe.carry(pose), carry @ covariance @ carry.T + drift_covariance(keyframe.reckoned, pose)
+    def _estimate(self, pose: Reckoned) -> Keyframe:
+        """The latest solution, carried along the odometry."""
+        position, yaw = self._solved.carry(pose)
+        drift = in_world(drift_covariance(self._solved.reckoned, pose), yaw)
+        return Keyframe(pose, position, yaw, self._solved.covariance_at(position) + drift)
 
     def add_inlier(self, inlier: Inlier) -> None:
         self.note_session(inlier.session)
@@ -153,6 +152,8 @@ class Navigator:
         else:
             self._fixes[inlier.id] = fix = make_fix(self._model, heard, *at)
             self._window.add_fix(fix)
+            if len(self._window.fixes) == 1 and not self._placed:
+                self._entry = copy(fix.anchor)
             self.has_news = True
 
     def retract(self, verdict: Verdict) -> None:
@@ -194,8 +195,7 @@ class Navigator:
             _log.warning("the solver failed: %s", " ".join(str(error).split())[:200])
             if self._failures >= _FAILURES_TO_RESTART:
                 self.counts["solver_restarts"] += 1
-                position, yaw, covariance = self._estimate()
-                self._begin_window(Keyframe(self._track[-1], position, yaw), covariance)
+                self._begin_window(self._estimate(self._track[-1]))
                 self._forget_ranges()
 
     def _update(self, window: Window) -> None:
@@ -203,8 +203,17 @@ class Navigator:
         # A beacon that has needed a second site may have needed it because it was not level.
         try_level(window, [site for site in placed if site.since_t == -math.inf], _HEIGHT_GAIN)
         pose_covariance, covariances = window.covariances()
-        last = window.keyframes[-1]
-        self._solved = Keyframe(last.reckoned, last.position, last.yaw), pose_covariance
+        solved = copy(window.keyframes[-1])
+        solved.covariance = pose_covariance
+        is_surveyed = any(self._model.known(site.name).x is not None for site in covariances)
+        if is_surveyed or any(fix.source is not None for fix in window.fixes):
+            self._entry = None
+        if self._entry is not None:
+            solved.covariance = at_least(pose_covariance, self._entry.covariance_at(solved.position))
+            for site, covariance in covariances.items():
+                floor = self._entry.covariance_at(complex(*site.position()[:2]))
+                covariance[:2, :2] = at_least(covariance[:2, :2], floor[:2, :2])
+        self._solved = solved
         sizes = Counter(fix.site for fix in window.fixes)
         self._placed = {
             site: Beacon(*site.position(), _symmetric(covariance), sizes[site] + site.folded)

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from gkcm.core.measurements import Odometry
-from gkcm.core.settings import FilterSettings
+from gkcm.core.settings import BeaconSettings, FilterSettings
 from gkcm.onboard import navigator as navigator_module
 from gkcm.onboard.config import Config
 from gkcm.onboard.messages import Inlier
@@ -193,11 +193,20 @@ def test_lost_bottom_lock_is_made_good_by_the_ranges():
 
 @pytest.mark.parametrize(("seconds", "valid"), [(30_000, True), (4000, False)])
 def test_it_navigates_after_a_transit_that_leaves_it_a_kilometre_out(seconds, valid):
-    dive, navigator = clean_dive(), make(interval_s=100)
+    dive, navigator = clean_dive(), make(300, 40)
     before = feed(navigator, [Odometry(t, 1.5 * t, 0, 0, valid=valid) for t in range(-seconds, 0, 50)])[-1]
     pose = feed(navigator, accepted(dive))[-1]
     assert navigator.beacons().counts == {} and worst_error_m(navigator, pose, dive) < 2
-    assert np.trace(before.covariance) > 1e6 and np.trace(pose.covariance) > 1e6
+    assert np.trace(pose.covariance) > 0.9 * np.trace(before.covariance) > 1e6
+    assert np.trace(navigator.beacons().placed["a"].covariance) > 1e6
+
+
+def test_surveyed_beacons_take_out_the_drift_of_a_transit():
+    survey = {name: BeaconSettings(x=x, y=y, sigma_m=1) for name, (x, y, _) in BEACONS.items()}
+    dive, navigator = clean_dive(odometry=new_frame(0, 25j)), make(beacons=survey)
+    feed(navigator, [Odometry(t, 1.5 * t, 25, 0) for t in range(-1000, 0, 10)])
+    pose = feed(navigator, accepted(dive))[-1]
+    assert abs(complex(pose.x, pose.y) - dive.truth[-1]) < 3 and np.trace(pose.covariance) < 9
 
 
 def test_a_new_clock_starts_a_new_frame_but_one_wild_time_does_not():
