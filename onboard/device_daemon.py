@@ -64,7 +64,8 @@ class _Daemon:
             self._service.progress()
         self._report(time.monotonic())
         self._link.close()
-        _log.info("stopped: %s", ", ".join(f"{kind} {n}" for kind, n in sorted((+self._counts).items())))
+        counts = [f"{kind} {n}" for kind, n in sorted((+self._counts).items())]
+        _log.info("%s", ", ".join(["stopped", *counts]))
 
     def _record(self, direction: str, data: bytes, now: float) -> None:
         self._recorder.write(direction, SerialBytes(now, data))

@@ -48,7 +48,7 @@ def test_a_port_that_is_missing_garbled_and_unplugged_is_reported_and_recovered(
 def test_a_modem_is_silent_then_late_then_ok_and_its_bytes_are_recorded(tmp_path):
     keys = f'driver = "micromodem"\nport = "{tmp_path}/port"\ninterval_s = 0.05\ntimeout_s = 0.5'
     with Modem(tmp_path / "port", lambda _: None) as modem, DeviceDaemon(tmp_path, keys).bind() as daemon:
-        assert daemon.reports("silent")["counts"]["lost_ping"] > 0
+        daemon.until(lambda: "lost_ping" in daemon.reports("silent")["counts"])
         modem.measure = lambda _: 0
         daemon.reports("late")
         modem.measure = lambda _: 300.0
@@ -74,9 +74,14 @@ def test_measurements_queue_while_the_filter_is_away_and_the_overflow_is_counted
         daemon.bind()
         poses, reports = daemon.messages["odometry"], daemon.messages["device"]
         daemon.until(lambda: reports and "queue_dropped" in reports[-1]["counts"])
+        daemon.process.terminate()
+        daemon.process.wait(30)
+        counts = daemon.log.splitlines()[-1]
+        heard, dropped = (int(re.search(rf" {kind} (\d+)", counts)[1]) for kind in ("pose", "queue_dropped"))
+        daemon.until(lambda: len(poses) + dropped == heard)
     xs = [pose["x"] for pose in poses]
     assert xs[:45] == [xs[0] + n for n in range(45)]  # reports take a few of the places
-    assert xs[-1] - xs[0] + 1 == len(xs) + reports[-1]["counts"]["queue_dropped"]
+    assert xs == sorted(set(xs))
 
 
 def test_a_full_disk_costs_the_record_and_no_measurement(tmp_path):

@@ -6,7 +6,7 @@ import os
 import random
 import signal
 import time
-from collections import defaultdict, deque
+from collections import defaultdict, deque, namedtuple
 
 import pytest
 
@@ -19,6 +19,8 @@ from support.vehicle import Vehicle
 
 RESOLUTION_M = 0.15  # of a travel time with four decimals
 
+Answer = namedtuple("Answer", "t range_m is_true")
+
 
 class Tank:
     """A vehicle on a circle of 6 m. Of its ranges 30% are echoes, or are false altogether."""
@@ -26,7 +28,7 @@ class Tank:
     beacons = {"2": 9 + 4j, "3": -7 + 11j}  # noqa: RUF012
 
     def __init__(self, lap_s=20.0):
-        self.answers = []  # the range of each reply, and whether it was true
+        self.answers = []
         self._lap_s = lap_s
         self._started = time.monotonic()
         self._random = random.Random(0)
@@ -42,14 +44,14 @@ class Tank:
         if not is_true:
             error_m = self._random.uniform(2.5, 20)
             range_m += -error_m if error_m < range_m / 2 and self._random.random() < 0.5 else error_m
-        self.answers.append((range_m, is_true))
+        self.answers.append(Answer(time.monotonic(), range_m, is_true))
         return range_m
 
 
 def true_and_false_kept(tank, inliers):
     """Where no reply was lost, a range's id is its place among them."""
-    assert all(abs(tank.answers[each["id"]][0] - each["range_m"]) < RESOLUTION_M for each in inliers)
-    true = sum(tank.answers[each["id"]][1] for each in inliers)
+    assert all(abs(tank.answers[each["id"]].range_m - each["range_m"]) < RESOLUTION_M for each in inliers)
+    true = sum(tank.answers[each["id"]].is_true for each in inliers)
     return true, len(inliers) - true
 
 
@@ -76,7 +78,7 @@ def test_tank_test_and_the_least_configuration_run_side_by_side_in_real_time(tmp
             at_sea.stop(signal.SIGTERM)
 
     assert len(answers) >= 0.8 * 5 * 30
-    assert true_and_false_kept(tank, inliers)[0] >= 0.8 * sum(is_true for _, is_true in answers)
+    assert true_and_false_kept(tank, inliers)[0] >= 0.8 * sum(answer.is_true for answer in answers)
     assert true_and_false_kept(tank, in_tank.messages["inlier"])[1] == 0
     assert {"seq", "id", "t", "beacon", "range_m", "sigma_m", "x", "y", "yaw"} <= inliers[0].keys()
     for inlier in inliers:  # the pose is on the circle, and points along it
@@ -87,7 +89,7 @@ def test_tank_test_and_the_least_configuration_run_side_by_side_in_real_time(tmp
     assert beacons[:7] == ("2", "3", "2", "3", "2", "3", "2")
     assert (times[6] - times[0]) / 6 == pytest.approx(4.0, abs=0.3)
     final = {verdict["id"]: verdict for verdict in at_sea.messages["verdict"]}
-    for id, (range_m, is_true) in enumerate(sea.answers[:7]):
+    for id, (_, range_m, is_true) in enumerate(sea.answers[:7]):
         assert final[id]["range_m"] == pytest.approx(range_m, abs=RESOLUTION_M)
         assert final[id]["verdict"] in (("accepted", "rejected") if is_true else ("rejected",))
 
@@ -198,5 +200,9 @@ def test_whichever_daemon_is_killed_inliers_flow_again_and_the_losses_are_counte
     missing = len(tank.answers) - len(answered)
     assert 0 <= missing <= 2 + health["counts"].get("lost_in_transit", 0)
     for inlier in inliers:
-        distance_m = abs(complex(inlier.x, inlier.y) - tank.beacons[inlier.beacon])
-        assert inlier.range_m == pytest.approx(distance_m, abs=1.9)
+        assert any(
+            answer.is_true
+            and abs(answer.range_m - inlier.range_m) < RESOLUTION_M
+            and abs(answer.t - inlier.t) < 1
+            for answer in tank.answers
+        )
