@@ -29,6 +29,7 @@ _LEAST_EVIDENCE = math.log(1000.0)
 _CLUTTER_SIGMAS = 30.0  # outliers are taken to be as dense as the ranges this near in length
 _LEAST_ODDS = 4.0  # for the beacon that gets a range, against the others and clutter together
 _DISMISSALS = 3  # cliques no better than chance, after which smaller ones are not tried
+_FIT_CONFIDENCE = 0.99  # at least: trimmed harder, a fit loses one true range after another
 _ROUNDS = 20
 _SETTLED_M = 1e-3
 
@@ -65,7 +66,7 @@ def associate(
         found = associate(rows[kept], count, confidence=confidence, exact=exact, threads=threads)
         return [FoundBeacon(kept[each.ranges], each.position) for each in found]
     graph = Hypergraph.build(checks, len(rows), threads=threads)
-    threshold = chi_squared_threshold(confidence)
+    threshold = chi_squared_threshold(max(confidence, _FIT_CONFIDENCE))
     free, untried = np.ones(len(rows), bool), np.ones(len(rows), bool)
     fits: list[_Fit] = []
     dismissals = 0
@@ -82,7 +83,8 @@ def associate(
             free &= ~fit.members
         else:
             dismissals += 1
-    return sorted(_share_out(rows, fits, threshold), key=lambda each: -len(each.ranges))
+    found = _share_out(rows, fits, threshold, chi_squared_threshold(confidence))
+    return sorted(found, key=lambda each: -len(each.ranges))
 
 
 def _fit(rows: Floats, members: NDArray[np.bool_], position: Floats) -> _Fit:
@@ -149,19 +151,19 @@ def _claims(fits: list[_Fit], threshold: float) -> tuple[Floats, NDArray[np.bool
     return rates, np.array([fit.residuals**2 <= threshold * fit.variances for fit in fits])
 
 
-def _share_out(rows: Floats, fits: list[_Fit], threshold: float) -> list[FoundBeacon]:
+def _share_out(rows: Floats, fits: list[_Fit], to_fit: float, to_accept: float) -> list[FoundBeacon]:
     """Give each row to the beacon that clearly explains it best, if any does."""
     if not fits:
         return []
     for _ in range(2):  # the beacons found first have taken what the later ones might claim
-        rates, fitting = _claims(fits, threshold)
+        rates, fitting = _claims(fits, to_fit)
         shares = fitting & (rates == rates.max(axis=0))
         fits = [
             _fit(rows, members, fit.position) if members.sum() >= _LEAST_MEMBERS else fit
             for members, fit in zip(shares, fits, strict=True)
         ]
-    rates, fitting = _claims(fits, threshold)
+    rates, fitting = _claims(fits, to_fit)
     rivals = rates.sum(axis=0) - rates + _clutter(rows, ~fitting.any(axis=0))
-    clear = fitting & (rates > _LEAST_ODDS * rivals)
+    clear = _claims(fits, to_accept)[1] & (rates > _LEAST_ODDS * rivals)
     found = [FoundBeacon(np.flatnonzero(mine), fit.position) for mine, fit in zip(clear, fits, strict=True)]
     return [each for each in found if len(each.ranges)]
