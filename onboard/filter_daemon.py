@@ -27,7 +27,7 @@ from gkcm.onboard.session import RECORDED_TOPICS, Session, admit
 
 _BATCH_SIZE = 32  # inputs between two looks at the clock, the history and the watchdog
 _IDLE_S = 1.0  # without input for this long, the time limits are applied by the host's clock
-_DRAIN_S = 5.0  # at a stop, for inputs that have already arrived
+_DRAIN_S = 3.0  # at a stop, for inputs that have already arrived; `gkcm run` allows 5 s in all
 _STRAGGLE_S = 0.5  # and of that, for those that are on their way
 _LINGER_MS = 1000  # at a stop, for subscribers to take the last verdicts
 _INPUT_QUEUE = 200  # of each sender, in ZeroMQ. It counts messages, not bytes, and they may be oversized.

@@ -64,6 +64,7 @@ class IpcRelay:
 
 def _copy(sender: socket.socket, receiver: socket.socket) -> None:
     """Until either hangs up. Only the handshake and heartbeats go back to the sender."""
+    buffer = memoryview(bytearray(_READ_BYTES))  # a new one for each read would fragment the heap
     with selectors.PollSelector() as selector:
         for end in (sender, receiver):
             selector.register(end, selectors.EVENT_READ)
@@ -71,7 +72,7 @@ def _copy(sender: socket.socket, receiver: socket.socket) -> None:
             for ready, _ in selector.select():
                 source, sink = (sender, receiver) if ready.fileobj is sender else (receiver, sender)
                 try:
-                    data = source.recv(_READ_BYTES)
+                    data = buffer[: source.recv_into(buffer)]
                 except ConnectionResetError:
                     return
                 if not data:

@@ -112,14 +112,14 @@ def render(health: Health, note_lines: int | None = None) -> list[str]:
 
 def _beacon_row(name: str, beacon: BeaconHealth) -> tuple[str, ...]:
     position = "-" if beacon.x is None else f"{_number(beacon.x)}, {_number(beacon.y)}"
-    if beacon.mirrored:
-        position += " or mirror"
     notes = _counts({**beacon.rejected_by_reason, "retracted": beacon.retracted})
+    if beacon.mirrored:
+        notes = f"or at its mirror image; {notes}"
     if beacon.survey_error_m is not None:
         notes = f"SURVEY IS {beacon.survey_error_m:.0f} m OFF; {notes}"
     rate = "-" if beacon.accept_rate is None else f"{beacon.accept_rate:.0%}"
     counts = (str(count) for count in (beacon.accepted, beacon.rejected, beacon.deferred))
-    return name, beacon.state, rate, *counts, _number(beacon.sigma_m, 2), position, notes
+    return name, beacon.state, rate, *counts, _number(beacon.sigma_m, 2), position, notes.removesuffix("; ")
 
 
 def _table(heads: Sequence[str], rows: Sequence[Sequence[str]], note_lines: int | None) -> list[str]:

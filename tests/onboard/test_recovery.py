@@ -145,3 +145,23 @@ def test_a_wall_clock_that_steps_changes_nothing(rig):
     health = client.health(lambda health: health["inputs"]["range"]["received"] == 150)
     assert health["counts"] == {"unknown_topic": 2, "resumes": 1}
     assert health["beacons"]["north"]["accepted"] > 100 and health["inputs"]["odometry"]["state"] == "ok"
+
+
+BUG = """
+from gkcm.onboard.pipeline import Pipeline
+add = Pipeline.add
+Pipeline.add = lambda self, event: 1 / 0 if getattr(event, "beacon", "") == "fatal" else add(self, event)
+"""
+
+
+def test_a_bug_in_the_filter_costs_its_session_and_not_the_daemon(rig):
+    (rig.folder / "sitecustomize.py").write_text(BUG)
+    daemon = rig.filter()
+    daemon.environment["PYTHONPATH"] = str(rig.folder)
+    client = rig.client(daemon.start())
+    first = client.health()["session"]
+    messages = circling(110)
+    client.send([*messages[:20], ("range", {"t": 9, "beacon": "fatal", "range_m": 5}), *messages[20:]])
+    health = client.health(lambda health: health["inputs"]["range"]["received"] == 100)
+    assert health["session"] != first and health["counts"] == {"filter_failures": 1}
+    assert health["beacons"]["north"]["accepted"] > 60 and "ZeroDivisionError" in daemon.log

@@ -33,13 +33,13 @@ def test_the_report_shows_states_rates_and_losses_and_no_control_codes():
         "NO RECORD: No space left on device",
         "dvl invalid - wrong baud?[2J garbage 7",
         "range silent 70.0 42 1 none for 70 s",
-        "north tracking 75% 30 10 2 0.50 12.0, -3.0 or mirror SURVEY IS 100 m OFF; too long 10",
+        "north tracking 75% 30 10 2 0.50 12.0, -3.0 SURVEY IS 100 m OFF; or at its mirror image; too long 10",
         "oversized 3",
     ):
         assert expected in text
     assert set(monitor.render(health)) - set(monitor.render(health, note_lines=0)) == {
         "  garbage 7",
-        "  SURVEY IS 100 m OFF; too long 10",
+        "  SURVEY IS 100 m OFF; or at its mirror image; too long 10",
     }
 
 
