@@ -94,6 +94,7 @@ class Site:
     priors: list[Any] = field(default_factory=list)
     level: bool = False  # held at the transducer's depth, for want of any other
     why_waiting: str = "too few ranges"
+    parted_from: "Site | None" = None  # where the beacon may still be, until this site is placed
     untried: int = 0  # ranges gained since the last attempt to place it
     folded: int = 0  # ranges that live on only in the window's prior
     key: int = field(default_factory=_keys.__next__)

@@ -14,7 +14,7 @@ import gtsam
 
 from gkcm.onboard.navigation_graph import Fix, Graph, Keyframe, Model, Site, tether
 from gkcm.onboard.navigation_odometry import Reckoned, drift_m2
-from gkcm.onboard.navigation_placement import LEAST_RANGES, MISFIT, place
+from gkcm.onboard.navigation_placement import LEAST_RANGES, MISFIT, median_misfit, place
 
 _KEYFRAME_DRIFT = 0.25  # of the range noise, so that hanging a range from a keyframe costs it next to nothing
 _KEYFRAME_M = 30.0
@@ -24,6 +24,7 @@ _MOST_PLACEMENTS = 4  # in one update, which bounds its time
 _UNTHINNED = 40  # the newest keyframes, which the present pose rests on
 # So many ranges in a row, each this far off, mean that the beacon has moved or the odometry has slipped.
 _MISFIT_RUN, _MISFIT_SIGMAS = 5, 4.0
+_REJOIN_SIGMAS = 1.5  # the median misfit of twice as many
 
 
 class Window(Graph):
@@ -103,13 +104,14 @@ class Window(Graph):
     def update(self) -> list[Site]:
         """Solve, deal with what does not fit, and place the sites that are constrained. Returns those."""
         self.solve()
-        if self._explain_misfits():
+        if self._rejoin() | self._explain_misfits():
             self.solve()
         by_site, placed = self.fixes_by_site(), []
         for site in self.sites_to_try()[:_MOST_PLACEMENTS]:
             fixes, is_current = by_site[site], self.current.get(site.name) is site
             if place(self, site, fixes):
                 placed.append(site)
+                site.parted_from = None
             elif site.why_waiting == MISFIT and is_current and len(fixes) >= 4 * LEAST_RANGES:
                 self.split(site, fixes[len(fixes) // 2].pose.t)  # it may have moved while it waited
         return placed
@@ -119,6 +121,27 @@ class Window(Graph):
         sizes = Counter(fix.site for fix in self.fixes)
         due = (s for s in self.sites if s.point is None and s.untried > _RETRY_GROWTH * sizes[s])
         return sorted(due, key=lambda site: -site.untried)
+
+    def _rejoin(self) -> bool:
+        """Undo the splits that a passing disturbance caused: the newest ranges fit the old place again."""
+        changed = False
+        for site, fixes in self.fixes_by_site().items():
+            old, newest = site.parted_from, fixes[-2 * _MISFIT_RUN :]
+            if (
+                old is None
+                or old not in self.sites
+                or old.point is None
+                or self.current.get(site.name) is not site
+            ):
+                continue
+            if len(fixes) > len(newest) and median_misfit(newest, old.point) < _REJOIN_SIGMAS:
+                for fix in fixes:
+                    fix.site = old
+                self.sites.remove(site)
+                self.current[site.name], changed = old, True
+                old.priors.pop()  # the tether
+                self.counts["beacons_returned"] += 1
+        return changed
 
     def _explain_misfits(self) -> bool:
         changed = False
@@ -139,6 +162,7 @@ class Window(Graph):
                 self.counts["odometry_slips"] += 1
                 return True
             self.split(site, since_t)
+            self.current[site.name].parted_from = site
             self.counts["beacons_moved"] += 1
             changed = True
         return changed

@@ -168,6 +168,8 @@ class Navigator:
             # It cannot be picked out of the prior, so the beacon is placed afresh from the window's ranges.
             self._window.split(site, max(oldest_t, math.nextafter(verdict.t, math.inf)))
         else:
+            if site is not None:
+                site.parted_from = None  # the range may be in that site's prior
             return
         self.has_news, self._solved_t = True, -math.inf
 

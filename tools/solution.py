@@ -138,7 +138,8 @@ def solve(odometry: Iterable[Odometry], ranges: Mapping[int, Range], config: Con
             solution.residuals_m = {id: fix.residual_m(point) for id, fix, point in used if point is not None}
     for table in (solution.track, solution.dead_reckoning):
         table[:, 3] = np.angle(np.exp(1j * table[:, 3]))
-    del counts["beacons_moved"], counts["beacons_evicted"]  # the sweep's guesses, which smoothing has revised
+    for guess in ("beacons_moved", "beacons_returned", "beacons_evicted"):  # smoothing has revised these
+        del counts[guess]
     solution.notes += counted(
         "while solving", Counter({key.replace("_", " "): n for key, n in counts.items()})
     )

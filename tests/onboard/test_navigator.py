@@ -159,6 +159,14 @@ def test_a_dragged_beacon_is_placed_again():
     assert navigator.beacons().counts == {"beacons_moved": 1}
 
 
+def test_a_passing_disturbance_does_not_cost_a_beacon_its_history():
+    dive = clean_dive(beacons=BEACONS | {"a": lambda t: (60.0, 230.0 + 15 * (430 < t < 462), 0.0)})
+    navigator = make(interval_s=30)
+    feed(navigator, accepted(dive))
+    assert navigator.beacons().counts == {"beacons_moved": 1, "beacons_returned": 1}
+    assert navigator.beacons().placed["a"].ranges == 140
+
+
 @pytest.mark.parametrize(("epoch", "count"), [(1, "odometry_resets"), (0, "odometry_jumps")])
 def test_the_pose_carries_on_through_a_new_odometry_frame(epoch, count):
     dive, navigator = clean_dive(odometry=new_frame(400, 900 - 300j, 2.0, epoch)), make()

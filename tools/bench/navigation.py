@@ -103,7 +103,7 @@ def _run_log(bench: Bench) -> None:
         rows.append([name, *map(_mean_and_worst, zip(*errors, strict=True))])
     t, x, y = np.array([(pose.t, pose.x, pose.y) for pose in log.odometry]).T
     bench.table(
-        f"Navigation on {bench.args.log.name}: error in metres after rigid alignment, mean of the seeds (worst)",
+        f"Navigation on {bench.args.log.name}: metres after rigid alignment, mean of the seeds (worst)",
         ["Outliers", "Beacons, batch", "Track, batch", "Beacons, live", "Track, live"],
         rows,
         "Beacons: mean distance from the survey. Track: RMS distance from the log's truth; live, of the "
