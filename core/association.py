@@ -7,7 +7,7 @@ further in three ways:
   generalised least squares, and every range is judged by its residual when left out of that fit.
 - A fit counts only if it is likelier than the same ranges all being outliers, allowing for the ways in which
   they could have been picked. That ends the search when n is not given.
-- A range that two beacons could have sent, or that its beacon predicts too vaguely to refute, goes to neither.
+- A range that two beacons could have sent, or that its beacon predicts too vaguely, is given to none.
 """
 
 import math
@@ -55,18 +55,18 @@ def associate(
 ) -> list[FoundBeacon]:
     """Find up to `count` beacons, or as many as the ranges show, those with the most ranges first.
 
-    rows: up to 256 ranges, as from `range_rows`. One that no beacon lists is an outlier, or could not be told.
+    rows: up to 256 ranges, as from `range_rows`. One that no beacon lists is false, or in doubt.
     """
     if count is not None and count < 1:
         raise InputError(f"the number of beacons must be 1 or more, not {count}")
-    checks = range_checks(rows, confidence)
+    to_accept, threshold = map(chi_squared_threshold, (confidence, max(confidence, _FIT_CONFIDENCE)))
+    checks = range_checks(rows, max(confidence, _FIT_CONFIDENCE))
     valid = np.isfinite(rows).all(axis=1) & (rows[:, RANGE] > 0)
     if not valid.all():  # NaN would spread through the fits
         kept = np.flatnonzero(valid)
         found = associate(rows[kept], count, confidence=confidence, exact=exact, threads=threads)
         return [FoundBeacon(kept[each.ranges], each.position) for each in found]
     graph = Hypergraph.build(checks, len(rows), threads=threads)
-    threshold = chi_squared_threshold(max(confidence, _FIT_CONFIDENCE))
     free, untried = np.ones(len(rows), bool), np.ones(len(rows), bool)
     fits: list[_Fit] = []
     dismissals = 0
@@ -83,7 +83,7 @@ def associate(
             free &= ~fit.members
         else:
             dismissals += 1
-    found = _share_out(rows, fits, threshold, chi_squared_threshold(confidence))
+    found = _share_out(rows, fits, threshold, to_accept)
     return sorted(found, key=lambda each: -len(each.ranges))
 
 
@@ -146,7 +146,7 @@ def _evidence(rows: Floats, fit: _Fit, free: NDArray[np.bool_]) -> float:
 
 
 def _claims(fits: list[_Fit], threshold: float) -> tuple[Floats, NDArray[np.bool_]]:
-    """(beacons, rows): how many ranges a beacon sends to a metre of length there, and whether the row fits."""
+    """(beacons, rows): a beacon's ranges to a metre of length there, and whether the row fits it."""
     rates = np.array([fit.members.sum() * np.exp(fit.log_densities()) for fit in fits])
     return rates, np.array([fit.residuals**2 <= threshold * fit.variances for fit in fits])
 
@@ -163,7 +163,7 @@ def _share_out(rows: Floats, fits: list[_Fit], to_fit: float, to_accept: float) 
             for members, fit in zip(shares, fits, strict=True)
         ]
     rates, fitting = _claims(fits, to_fit)
-    rivals = rates.sum(axis=0) - rates + _clutter(rows, ~fitting.any(axis=0))
+    rivals = rates.sum(axis=0) - rates + _clutter(rows, fitting.sum(axis=0) == 0)
     clear = _claims(fits, to_accept)[1] & (rates > _LEAST_ODDS * rivals)
     found = [FoundBeacon(np.flatnonzero(mine), fit.position) for mine, fit in zip(clear, fits, strict=True)]
     return [each for each in found if len(each.ranges)]

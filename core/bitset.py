@@ -97,5 +97,6 @@ def pop(bits: Bits) -> int:
     return -1
 
 
-# No vertex. Not a plain int, for each literal value of which numba would compile a function again.
-NONE = cast(int, np.int64(-1))
+# numba compiles a function again for each literal int that it is passed. This hides that a value is literal.
+integer = cast(Callable[[int], int], np.int64)
+NONE = integer(-1)  # no vertex

@@ -26,6 +26,7 @@ from gkcm.core.bitset import (
     assign,
     count,
     discard,
+    integer,
     intersect,
     subroutine,
 )
@@ -35,6 +36,7 @@ from gkcm.core.jit import kernel
 Stored = tuple[Bits, int, int, Bits]  # a graph's table, capacity and k, and a bitset to work in
 
 _BREADTH = 4  # second vertices that the heuristic tries from each start; the paper tries one
+_WAVE = 16  # starts that the exact search shares among threads at a time
 
 
 def greedy(choose: Callable[..., int], narrow: Callable[..., bool]) -> Callable[..., int]:
@@ -119,7 +121,7 @@ def _heuristic(
     graph = (table, capacity, k, among.copy())
     untried, candidates, kept = among.copy(), among.copy(), among.copy()
     members = np.empty(capacity, np.int64)
-    one, two = np.int64(1), np.int64(2)
+    one, two = integer(1), integer(2)
     winner = -1
     for index in range(len(starts)):
         start = members[0] = starts[index]
@@ -166,7 +168,7 @@ def _exact(table: Bits, capacity: int, k: int, candidates_of_start: Bits, start:
     found = 0
     members[0] = start
     assign(candidates[1], candidates_of_start)
-    size, entered = np.int64(1), True
+    size, entered = integer(1), True
     while size > 0:
         if entered:
             if size > floor:
@@ -223,9 +225,6 @@ def _search(
     return np.sort(clique)
 
 
-_WAVE = 16
-
-
 def max_clique(
     graph: Hypergraph, *, exact: bool = False, threads: int = 1, among: Iterable[int] | None = None
 ) -> Indices:
@@ -270,6 +269,3 @@ class IncrementalClique:
             other = _search(graph, graph.bits(graph.vertices), graph.vertices, len(rest), self._exact, 1)
             self.clique = other if len(other) or len(rest) < graph.k else rest
         return self.clique
-
-
-__all__ = ["IncrementalClique", "greedy", "max_clique"]

@@ -53,28 +53,32 @@ def range_rows(
     See `running_drift` for the first two arguments. One covariance can stand for every step's, and one sigma
     for every range's. The time in the table is the pose's index.
     """
-    track, index = np.array(poses, float), np.asarray(pose_of_range, np.int64)
+    track, index = np.array(poses, float), np.asarray(pose_of_range)
+    steps = np.asarray(step_covariances, float)
     if track.ndim != 2 or track.shape[1] != 3 or not len(track) or not np.isfinite(track).all():
         raise InputError("poses must be one or more rows of finite x, y and yaw")
-    if index.ndim != 1 or ((index < 0) | (index >= len(track))).any():
+    if index.ndim != 1 or not np.isin(index, np.arange(len(track))).all():
         raise InputError(f"pose_of_range must list indices from 0 to {len(track) - 1}")
     if np.shape(ranges_m) != index.shape or np.shape(sigma_m) not in ((), index.shape):
         raise InputError(f"ranges_m and sigma_m must match pose_of_range, which has {len(index)} entries")
-    if not np.all(np.greater(sigma_m, 0)):
-        raise InputError("sigma_m must be positive")
-    if np.shape(step_covariances) not in ((3, 3), (len(track) - 1, 3, 3)):
+    if not np.all(np.greater(sigma_m, 0) & np.isfinite(sigma_m)):
+        raise InputError("sigma_m must be positive and finite")
+    if steps.shape not in ((3, 3), (len(track) - 1, 3, 3)):
         raise InputError(f"step_covariances must have the shape (3, 3) or ({len(track) - 1}, 3, 3)")
+    if not np.isfinite(steps).all() or (np.diagonal(steps, 0, -2, -1) < 0).any():
+        raise InputError("step_covariances must be finite, with no negative variance")
+    index = index.astype(np.int64)
     track[:, :2] -= track[0, :2].copy()
     rows = np.empty((len(index), COLUMNS))
     rows[:, T], rows[:, X : Y + 1] = index, track[index, :2]
     rows[:, RANGE], rows[:, VARIANCE] = ranges_m, np.square(sigma_m)
-    rows[:, DRIFT:] = running_drift(track, np.asarray(step_covariances, float))[index]
+    rows[:, DRIFT:] = running_drift(track, steps)[index]
     return rows
 
 
 @subroutine
 def drift_at(rows: Floats, first: int, last: int, x: float, y: float) -> tuple[float, float, float]:
-    """G' (M_last - M_first) G as xx, xy, yy: how far the steps between two rows have moved the point (x, y)."""
+    """G' (M_last - M_first) G as xx, xy, yy: how far the steps between two rows moved the point (x, y)."""
     xx, xy = rows[last, DRIFT] - rows[first, DRIFT], rows[last, DRIFT + 1] - rows[first, DRIFT + 1]
     x_yaw, yy = rows[last, DRIFT + 2] - rows[first, DRIFT + 2], rows[last, DRIFT + 3] - rows[first, DRIFT + 3]
     y_yaw, yaw = (

@@ -29,6 +29,7 @@ from gkcm.core.bitset import (
     count,
     discard,
     insert,
+    integer,
     intersect,
     pop,
     subroutine,
@@ -85,7 +86,7 @@ def _put(groups: Indices, at: int, vertex: int, a: int, b: int, c: int) -> None:
 @kernel
 def _list_groups(table: Bits, capacity: int, vertex: int, others: Bits, groups: Indices) -> int:
     """Count the groups of `vertex` and `others` whose subgroups all passed, and write those that fit."""
-    size, found = groups.shape[1], np.int64(0)
+    size, found = groups.shape[1], integer(0)
     firsts, seconds, thirds = others.copy(), others.copy(), others.copy()
     if size > 2:
         intersect(firsts, table[vertex])

@@ -15,7 +15,18 @@ import math
 
 import numpy as np
 
-from gkcm.core.bitset import NONE, Bits, Indices, after, contains, discard, insert, subroutine, words_for
+from gkcm.core.bitset import (
+    NONE,
+    Bits,
+    Indices,
+    after,
+    contains,
+    discard,
+    insert,
+    integer,
+    subroutine,
+    words_for,
+)
 from gkcm.core.clique import greedy
 from gkcm.core.covariance import COLUMNS, VARIANCE, Floats, X, Y
 from gkcm.core.jit import kernel
@@ -178,12 +189,12 @@ def _best_third(graph: Lazy, mirror: int, members: Indices, work: Floats) -> int
 def _nominate(
     graph: Lazy, pivot: int, panel: Indices, scores: Floats, work: Floats, bits: Bits, cliques: Indices
 ) -> None:
-    """Grow a clique from each of the best pairs in turn, into a row of `cliques`, which is padded with NONE."""
+    """Grow a clique from each of the best pairs, into a row of `cliques` that is padded with NONE."""
     rows, _, _, listed, _ = graph
     cliques[0, 0] = pivot
     _score_pairs(graph, cliques[0], panel, work, scores)
     for attempt in range(len(cliques)):
-        members, place, mirror = cliques[attempt], np.int64(0), np.int64(0)
+        members, place, mirror = cliques[attempt], integer(0), integer(0)
         for other in range(len(panel)):
             for side in range(2):
                 if scores[other, side] > scores[place, mirror]:
@@ -199,7 +210,7 @@ def _nominate(
         for vertex in listed:
             if vertex >= 0:
                 insert(bits[attempt], vertex)
-        size = _grow(graph, np.int64(4), members, np.int64(3), bits[attempt], bits[-1], np.int64(3))
+        size = _grow(graph, integer(4), members, integer(3), bits[attempt], bits[-1], integer(3))
         for other in range(len(panel) if size >= _CONVINCING else 0):
             if work[3, panel[other]] * _SHARP > 1 or panel[other] == members[1] or panel[other] == members[2]:
                 scores[other, 0] = scores[other, 1] = -math.inf  # it would lead to the same beacon

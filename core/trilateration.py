@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from gkcm.core.bitset import Indices, subroutine
+from gkcm.core.bitset import Indices, integer, subroutine
 from gkcm.core.covariance import RANGE, VARIANCE, Floats, T, X, Y, drift_at
 from gkcm.core.jit import kernel
 
@@ -172,9 +172,9 @@ def predict(rows: Floats, fit: Floats, row: int) -> tuple[float, float]:
     """A row's residual against one mirror of a fit, and that residual's variance."""
     ux, uy, vx, vy, residual, inverse = _sight(rows, int(fit[_FIRST]), row, fit[_QX], fit[_QY], fit[_PRIOR])
     m0, m1, m2, time = (
-        np.int64(_MEMBERS),
-        np.int64(_MEMBERS + _STRIDE),
-        np.int64(FIT_SIZE - _STRIDE),
+        integer(_MEMBERS),
+        integer(_MEMBERS + _STRIDE),
+        integer(FIT_SIZE - _STRIDE),
         rows[row, T],
     )
     c0 = _shared(fit, m0, time, ux, uy, vx, vy)

@@ -57,7 +57,7 @@ def milp_clique(graph: Hypergraph) -> Indices:
     """ROBIN's MILP, by scipy's HiGHS: the most vertices of which no k are a missing edge.
 
     That is a million constraints for 75 ranges. So it starts from the pairs that share no edge, and adds
-    missing edges, or the parts of them that are in no edge, as solutions violate them. The optimum is the same.
+    missing edges, or their parts that are in no edge, as solutions violate them. The optimum is the same.
     """
     n, k, edges = graph.capacity, graph.k, set(map(tuple, graph.edges().tolist()))
     if not edges:
@@ -74,7 +74,7 @@ def milp_clique(graph: Hypergraph) -> Indices:
         banned += [missing[index] for index in random.permutation(len(missing))[:_CUTS]]
 
 
-def _most_without(banned: list[Sequence[int]], n: int) -> list[int]:
+def _most_without(banned: Sequence[Sequence[int]], n: int) -> list[int]:
     if not banned:
         return list(range(n))
     sizes = np.array([len(group) for group in banned])
@@ -108,7 +108,7 @@ def _consensus(rows: Floats, samples: Indices, threshold: float, span_m: float) 
 
 
 def ransac(rows: Floats, confidence: float = 0.99) -> Indices:
-    """RANSAC on triples, at its best: with our odometry covariance, and scored by likelihood as in MLESAC."""
+    """RANSAC on triples at its best: with our odometry covariance, and scored by likelihood."""
     if len(rows) < 4:
         return np.empty(0, np.int64)
     samples = np.random.default_rng(0).random((_RANSAC_SAMPLES, len(rows))).argsort(axis=1)[:, :3].copy()
@@ -116,7 +116,7 @@ def ransac(rows: Floats, confidence: float = 0.99) -> Indices:
 
 
 def ekf_gate(problem: Problem, survey: Places) -> set[int]:
-    """The ids within three sigmas of an EKF on the pose, which knows the beacons and the first pose exactly."""
+    """The ids within three sigmas of an EKF on the pose, which is told the beacons and the first pose."""
     pose, covariance, at = problem.poses[0].copy(), np.zeros((3, 3)), 0
     accepted = set()
     for index, id in enumerate(problem.ids.tolist()):

@@ -48,8 +48,8 @@ def _planted(bench: Bench) -> None:
         "How often the heuristic finds a clique of the planted size among 100 vertices, k = 3",
         ["Planted", *(f"Density {density:g}" for density in densities), "Paper"],
         [[size, *row, 1.0 if size >= 14 else None] for size, row in cells.items()],
-        "As in the paper, a graph in which a larger clique turns up is not counted; a dash means that all had "
-        "one. The paper only plots its rates for the sizes under 14, which fall with density.",
+        "As in the paper, a graph in which a larger clique turns up is not counted; a dash means that all "
+        "had one. The paper only plots its rates for the sizes under 14, which fall with density.",
     )
 
 
@@ -90,14 +90,15 @@ def _clique_times(bench: Bench) -> None:
         "Milliseconds to find a planted clique of 10, by vertices, k = 3, density 0.1",
         ["Search", *map(str, sizes), "Share right"],
         rows,
-        f"Medians, with {bench.jobs} threads for all cores. The paper's heuristic takes a few seconds for 250 "
+        f"Medians. All cores: {bench.jobs}. The paper's heuristic takes a few seconds for 250 "
         "vertices on eight threads, its set-up included.",
     )
 
 
 def _time_ranges(count: int, share: float, threads: int, seed: int) -> dict[str, tuple[float, float, int]]:
-    """For each way of working: the milliseconds of a batch and of an update, and the groups of four checked."""
+    """For each way of working: the milliseconds of a batch and of an update, and the fours checked."""
     rows = Problem.of(World(count, share).case(seed).log).rows(np.arange(count))
+    ways: dict[str, tuple[tuple[int, ...], int]]
     ways = {"groups of 2, 3 and 4": ((2, 3, 4), 1), "groups of 2, 3 and 4, all cores": ((2, 3, 4), threads)}
     if share:
         ways = {"groups of 4": ((4,), 1), "groups of 3 and 4": ((3, 4), 1)} | ways
@@ -128,7 +129,7 @@ def _range_times(bench: Bench) -> None:
         f"{count} ranges: the checks and the search together",
         ["Outliers", "Checks", "Batch (ms)", "Update (ms)", "Fours checked"],
         [*rows, ["80%", "the paper's C++, 100 ranges", "over 40,000", 3000.0, None]],
-        f"Medians, with {bench.jobs} threads for all cores. An update adds one of the last {_UPDATES} ranges.",
+        f"Medians. All cores: {bench.jobs}. An update adds one of the last {_UPDATES} ranges.",
     )
 
 

@@ -1,4 +1,4 @@
-"""GTSAM's batch solvers on a log: graduated non-convexity as a baseline, and a robust fit to label ranges by."""
+"""GTSAM's batch solvers on a log: GNC as a baseline, and a robust fit to label ranges by."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

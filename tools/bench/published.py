@@ -106,7 +106,8 @@ def consistency_graph(rows: Floats, confidence: float = CONFIDENCE) -> Hypergrap
 
 def heuristic_clique(graph: Hypergraph) -> Indices:
     """From each vertex, take its best connected edge, then its best connected candidates in turn."""
-    edges, best = graph.edges(), []
+    edges = graph.edges()
+    best: list[int] = []
 
     def completions(group: tuple[int, ...]) -> int:
         a, b, c = (*group, NONE, NONE)[:3]

@@ -100,8 +100,8 @@ def _real_log(bench: Bench) -> None:
         for kind, share in (_SPOILINGS[3:4] if bench.quick else _SPOILINGS)
     }
     note = (
-        f"All but the streaming filter are told the true noise. The graph methods and RANSAC take blocks of up "
-        f"to {_LOG_BLOCK} ranges at confidence {_LOG_CONFIDENCE:g}. GNC starts from the survey, if there is one."
+        f"All but the streaming filter are told the true noise. The graph methods and RANSAC take blocks of "
+        f"up to {_LOG_BLOCK} ranges at confidence {_LOG_CONFIDENCE:g}. GNC starts from the survey, if any."
     )
     _grid(bench, f"{log.name}, by the outliers put in", columns, note)
 

@@ -30,9 +30,10 @@ class World:
 
     def describe(self) -> str:
         return (
-            f"Steps of {self.step_m:g} m with noise of {self.step_sigma_m:g} m and {self.turn_sigma_rad:g} rad, "
-            f"range noise {self.range_sigma_m:g} m, beacons in a square of {2 * self.reach_m:g} m about the "
-            f"track, outliers up to {self.longest_m:g} m. Manhattan, circular and straight tracks take turns."
+            f"Steps of {self.step_m:g} m with noise of {self.step_sigma_m:g} m and "
+            f"{self.turn_sigma_rad:g} rad, range noise {self.range_sigma_m:g} m, beacons in a square of "
+            f"{2 * self.reach_m:g} m about the track, outliers up to {self.longest_m:g} m. "
+            "Manhattan, circular and straight tracks take turns."
         )
 
     def case(self, seed: int) -> Case:
