@@ -204,3 +204,17 @@ def test_the_day_benchmark_runs(capsys):
         -1
     ].split()[1::2]
     assert float(error_m) < 2 and failures == "0"
+
+
+def test_the_log_benchmark_scores_against_the_logs_truth(plain, tmp_path, capsys):
+    dive, rows = plain[0], ["t,x,y,yaw,true_x,true_y,beacon,range"]
+    for each in dive.inputs:
+        if isinstance(each, Odometry):
+            true = dive.truth[round(each.t)]
+            rows.append(f"{each.t},{each.x},{each.y},{each.yaw},{true.real},{true.imag},,")
+        else:
+            rows.append(f"{each.t},,,,,,{each.beacon},{each.range_m}")
+    (tmp_path / "log.csv").write_text("\n".join(rows))
+    assert main(["bench", "navigation", "--quick", "--log", str(tmp_path / "log.csv")]) == 0
+    cells = next(row for row in capsys.readouterr().out.splitlines() if "50%" in row).split("|")
+    assert 0 < float(cells[3].split()[0]) < 1 and cells[2].strip() == "-"
