@@ -35,11 +35,26 @@ def _source_digest(module: Path) -> str:
     return hashlib.sha256(b"".join(sorted(sources.values()))).hexdigest()
 
 
+class _CheckedFile(IndexDataCacheFile):
+    """Machine code with a hole in it would load, and crash the process."""
+
+    def _save_data(self, name: str, data: Any) -> None:
+        dumped = self._dump(data)
+        with self._open_for_write(self._data_path(name)) as file:
+            file.write(dumped + hashlib.sha256(dumped).digest())
+
+    def _load_data(self, name: str) -> Any:
+        stored = Path(self._data_path(name)).read_bytes()
+        if hashlib.sha256(stored[:-32]).digest() != stored[-32:]:
+            raise ValueError("wrong checksum")
+        return super()._load_data(name)
+
+
 class _ForgivingCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         digest = _source_digest(Path(function.__code__.co_filename))
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, digest)
+        self._cache_file = _CheckedFile(self.cache_path, self._impl.filename_base, digest)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

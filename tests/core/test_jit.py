@@ -47,6 +47,14 @@ def test_a_damaged_cache_costs_one_compilation(start, tmp_path, suffix, damage):
     assert [start(), start()] == [False, True]
 
 
+def test_a_hole_in_the_machine_code_is_not_run(start, tmp_path):
+    start()
+    (path,) = tmp_path.rglob("*.nbc")
+    data = path.read_bytes()
+    path.write_bytes(data[:512] + bytes(1536) + data[2048:])
+    assert [start(), start()] == [False, True]
+
+
 def test_with_nowhere_to_cache_it_compiles_every_time(start, tmp_path):
     for name in ("cache", "__pycache__"):  # permissions would not stop root
         (tmp_path / name).write_text("not a folder")
