@@ -8,15 +8,15 @@ import math
 
 import numpy as np
 
+from gkcm.core.bitset import subroutine
+from gkcm.core.evidence import count_clutter
 from gkcm.core.jit import kernel
 from gkcm.core.rows import (
-    ACCEPTED,
+    CHART_RESIDUAL,
+    CHART_VAR,
     NOISE_VAR,
-    PLACE_VAR,
-    RANGE,
     SOURCE_X,
     SOURCE_Y,
-    STATUS,
     Table,
     X,
     Y,
@@ -24,26 +24,31 @@ from gkcm.core.rows import (
 from gkcm.core.smoother import (
     BEACON_X,
     BEACON_Y,
+    CLUTTER,
+    EXPECTED_LEVELS,
     FIT_COLUMNS,
     GYRO_BIAS,
+    HEEDS_CHART,
     HEIGHT_SQ,
-    LOG_DENSITY,
+    LEVEL_SIGMAS,
+    LEVELS,
     LOG_NOISE,
     LOG_STEP,
-    LOG_VARIANCE_SIGMA,
     LOG_YAW,
     MEMBER,
     MODEL_ENTRIES,
     PREDICTION_VAR,
     RESIDUAL,
-    SURVEY_VAR,
     TURN,
+    USUAL_LEVEL_SIGMAS,
+    USUAL_LEVELS,
+    distrust,
     smooth,
 )
 
 GATE_SIGMAS = 3.6  # of a residual's own spread; real arrivals have longer tails than a normal
 # A range is safe if it is within _SAFE_SIGMAS of the truth even when its prediction is _DOUBT_SIGMAS off.
-_SAFE_SIGMAS, _DOUBT_SIGMAS = 8.5, 2.5
+_HARM_SIGMAS, _RISK, _MODESTY = 10.0, 0.003, 1.2
 _PLAIN_MISS_SIGMAS = 6.0
 _BAND_SIGMAS = 20.0  # outliers are taken to be evenly spread within this distance of a prediction
 
@@ -51,15 +56,55 @@ _BAND_SIGMAS = 20.0  # outliers are taken to be evenly spread within this distan
 SAFE, VAGUE, NEAR_MISS, MISS = 0, 1, 2, 3
 
 
-@kernel
-def assess(rows: Table, fit: Table, model: Table, i: int) -> int:
-    noise_var = rows[i, NOISE_VAR] * math.exp(model[LOG_NOISE])
-    error, prediction_var = abs(fit[i, RESIDUAL]), fit[i, PREDICTION_VAR]
-    sigmas = error / math.sqrt(noise_var + prediction_var)
+@subroutine
+def _harm_m(declared_var: float, model: Table) -> float:
+    """The error that must not get through. A noise level above the declared one may be the work of clutter,
+    so it widens this only in part."""
+    level = model[LOG_NOISE]
+    return _HARM_SIGMAS * math.sqrt(declared_var) * math.exp(min(level, 0.6 * level) / 2)
+
+
+@subroutine
+def grade(residual: float, prediction_var: float, declared_var: float, model: Table) -> int:
+    noise_var = declared_var * math.exp(model[LOG_NOISE])
+    error, spread = abs(residual), noise_var + prediction_var
+    sigmas = error / math.sqrt(spread)
     if sigmas > GATE_SIGMAS:
         return MISS if sigmas > _PLAIN_MISS_SIGMAS else NEAR_MISS
-    worst = error + _DOUBT_SIGMAS * math.sqrt(prediction_var)
-    return SAFE if worst <= _SAFE_SIGMAS * math.sqrt(noise_var) else VAGUE  # NaN is vague
+    harm_m, doubt_m = _harm_m(declared_var, model), _MODESTY * math.sqrt(prediction_var + 0.1 * noise_var)
+    far = (
+        math.erfc((harm_m - error) / (math.sqrt(2) * doubt_m))
+        + math.erfc((harm_m + error) / (math.sqrt(2) * doubt_m))
+    ) / 2
+    risk = far * distrust(residual, spread, noise_var, model[CLUTTER])
+    return SAFE if risk < _RISK and doubt_m < harm_m else VAGUE  # NaN is vague
+
+
+@subroutine
+def _is_refuted(residual: float, prediction_var: float, declared_var: float, model: Table) -> bool:
+    """Whether a range misses, and by more than a fit's long tails could excuse."""
+    seen = grade(residual, prediction_var, declared_var, model)
+    return seen == MISS or (seen == NEAR_MISS and abs(residual) > 0.8 * _harm_m(declared_var, model))
+
+
+@kernel
+def prediction(rows: Table, fit: Table, model: Table, i: int) -> tuple[float, float]:
+    """A range's residual and the variance of its prediction, by the fit or by the chart, whichever is sharper."""
+    if model[HEEDS_CHART] and rows[i, CHART_VAR] < fit[i, PREDICTION_VAR]:
+        return rows[i, CHART_RESIDUAL], rows[i, CHART_VAR]
+    return fit[i, RESIDUAL], fit[i, PREDICTION_VAR]
+
+
+@kernel
+def assess(rows: Table, fit: Table, model: Table, i: int) -> int:
+    residual, variance = prediction(rows, fit, model, i)
+    return grade(residual, variance, rows[i, NOISE_VAR], model)
+
+
+@kernel
+def refutes(rows: Table, fit: Table, model: Table, i: int) -> bool:
+    residual, variance = prediction(rows, fit, model, i)
+    return _is_refuted(residual, variance, rows[i, NOISE_VAR], model)
 
 
 @kernel
@@ -78,6 +123,7 @@ def grow(rows: Table, n: int, fit: Table, model: Table, learning_rate: float, pa
     for done in range(1, passes + 1):
         before = model[LOG_NOISE] + model[LOG_STEP] + model[LOG_YAW]
         error = smooth(rows, n, fit, model, learning_rate)
+        count_clutter(rows, n, fit, model)
         if done == passes or not error < 1e9:
             return error < 1
         if error > 3:
@@ -101,6 +147,10 @@ def grow(rows: Table, n: int, fit: Table, model: Table, learning_rate: float, pa
                 if fit[i, MEMBER] and square > max(GATE_SIGMAS**2, 0.7 * worst):
                     fit[i, MEMBER] = 0
             elif not fit[i, MEMBER] and cost < 9:
+                if model[HEEDS_CHART] and _is_refuted(
+                    rows[i, CHART_RESIDUAL], rows[i, CHART_VAR], rows[i, NOISE_VAR], model
+                ):
+                    continue
                 if total_var < 9 * noise_var:
                     fit[i, MEMBER] = 1
                     added += 1
@@ -114,61 +164,30 @@ def grow(rows: Table, n: int, fit: Table, model: Table, learning_rate: float, pa
     return False
 
 
-@kernel
-def weigh(rows: Table, n: int, fit: Table, model: Table, weights: Table) -> float:
-    """The log Bayes factor of "these members are the beacon's" over "no range is", counting only ranges that
-    have not been accepted yet. Fills `weights` (n,) with how far each such member is fresh evidence.
-
-    Chance is judged from the ranges that fall near the predictions without being members, so a dense band of
-    multipath is a poor witness. False ranges repeat, so a member counts little if the vehicle has not moved
-    since the one before, and less if the range has not changed.
-    """
-    noise = math.exp(model[LOG_NOISE])
-    evidence, borrowed, members, strangers, last = 0.0, 0.0, 0.0, 0.0, -1
-    for i in range(n):
-        weights[i] = 0.0
-        sigma = math.sqrt(rows[i, NOISE_VAR] * noise + rows[i, PLACE_VAR])
-        gain = fit[i, LOG_DENSITY] + math.log(2 * _BAND_SIGMAS * sigma)
-        if not fit[i, MEMBER]:
-            if rows[i, STATUS] != ACCEPTED and abs(fit[i, RESIDUAL]) < _BAND_SIGMAS * sigma:
-                strangers += 1
-        elif rows[i, STATUS] == ACCEPTED:
-            borrowed += gain
-            last = i
-        else:
-            weight = 1.0
-            if last >= 0 and not model[SURVEY_VAR] > 0:
-                dx = rows[i, X] - rows[i, SOURCE_X] - rows[last, X] + rows[last, SOURCE_X]
-                dy = rows[i, Y] - rows[i, SOURCE_Y] - rows[last, Y] + rows[last, SOURCE_Y]
-                weight = min(1.0, math.hypot(dx, dy) / (1.5 * sigma))
-                if abs(rows[i, RANGE] - rows[last, RANGE]) < 2 * sigma and i - last < 6:
-                    weight *= 0.6
-            weights[i], last = weight, i
-            evidence += min(gain, weight * gain)
-            members += weight
-    share = math.lgamma(members + 1) + math.lgamma(strangers + 1) - math.lgamma(members + strangers + 2)
-    return evidence + min(borrowed, 0.0) + share
-
-
 class Hypothesis:
     """A fit (see `smoother.py`) whose rows are kept in step with those of its beacon."""
 
-    def __init__(self, fit: Table, model: Table, *, continues: bool = False) -> None:
+    def __init__(self, fit: Table, model: Table) -> None:
         self.fit = fit
         self.model = model
-        self.continues = continues  # grown from a trusted fit, whose noise levels it keeps
+
+    @property
+    def continues(self) -> bool:
+        """Whether it is trusted, or grown from a trusted fit, whose noise levels and chart it keeps."""
+        return bool(self.model[HEEDS_CHART])
 
     @classmethod
     def blank(cls, capacity: int) -> "Hypothesis":
-        return cls(np.zeros((capacity, FIT_COLUMNS)), np.zeros(MODEL_ENTRIES))
+        model = np.zeros(MODEL_ENTRIES)
+        model[LOG_NOISE : LEVEL_SIGMAS + LEVELS] = USUAL_LEVELS * 2 + USUAL_LEVEL_SIGMAS
+        return cls(np.zeros((capacity, FIT_COLUMNS)), model)
 
-    def copy(self, *, continues: bool = False) -> "Hypothesis":
-        return Hypothesis(self.fit.copy(), self.model.copy(), continues=continues)
+    def expect(self, priors: tuple[float, ...]) -> None:
+        """Set the means of the noise levels' priors, and then their sigmas."""
+        self.model[EXPECTED_LEVELS : LEVEL_SIGMAS + LEVELS] = priors
 
-    def noise_penalty(self) -> float:
-        """How surprising its learnt noise levels are, in nats."""
-        levels = self.model[LOG_NOISE : LOG_YAW + 1]
-        return float(levels @ levels) / (2 * LOG_VARIANCE_SIGMA**2)
+    def copy(self) -> "Hypothesis":
+        return Hypothesis(self.fit.copy(), self.model.copy())
 
 
 @kernel

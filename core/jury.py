@@ -7,12 +7,15 @@ its neighbours, because false ranges come in runs that agree with one another.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gkcm.core.bitset import Indices
+from gkcm.core.evidence import weigh
 from gkcm.core.hypothesis import (
+    MISS,
     NEAR_MISS,
     SAFE,
     Hypothesis,
@@ -20,35 +23,44 @@ from gkcm.core.hypothesis import (
     coincide,
     grow,
     reflect,
+    refutes,
     settle,
-    weigh,
 )
 from gkcm.core.rows import ACCEPTED, PENDING, STATUS, Table
 from gkcm.core.smoother import LOG_LIKELIHOOD, MEMBER, RESIDUAL, SURVEY_VAR, smooth
 from gkcm.core.window import Window
 
-# Evidence is a log Bayes factor, in nats.
-_EVIDENCE_TO_TRUST = 9.0
-_EVIDENCE_TO_CONTINUE = 6.0
-_RIVAL_MARGIN = 5.0  # a rival this close must agree on a range before it is accepted
+# Evidence is a log Bayes factor, in nats. About one beacon in a hundred that gives only dense noise reaches
+# the first of these in its first 150 ranges.
+_EVIDENCE_TO_TRUST = 8.5
+_EVIDENCE_TO_CONTINUE = 4.5
+_PROMISING = 1.0
+_LIKE_ITS_PEERS = (
+    2.0  # allowed to a clique about as sparse as the trusted beacons' ranges, asked of a sparser one
+)
+_RIVAL_MARGIN = 4.0  # a rival this close must agree on a range before it is accepted
 MIRROR_MARGIN = 8.0
-# Members, weighted as in `weigh`. A clique may be bursts of false ranges up to about this size.
-_MEMBERS_WITH_HELP = 6.0  # with a trusted fit or a survey behind it
-_MEMBERS_TO_TRUST = 9.0
-_MEMBERS_TO_OVERRULE = 18.0
+# Members, weighted as in `weigh`.
+_MEMBERS_WITH_HELP = 3.0  # with a trusted fit or a survey behind it
+_MEMBERS_TO_TRUST = 6.0
 _SPAN_TO_TRUST = 16  # ranges, from the first member to the last
-_FOLD_MEMBERS = 4.0
+_DISSENT = 0.3  # a fit overrules the trusted one if that denies this share of its members
+_FOLD_MEMBERS = 3.0
 _MOST_FOLDS = 6
 _KEPT = 3  # candidates carried to the next search
-_PASSES_FRESH, _PASSES_KEPT = 10, 4
+_PASSES = 10
 
 
 @dataclass
 class _Case:
     hypothesis: Hypothesis
     evidence: float
+    weight: float
     weights: Table
-    new: NDArray[np.intp]  # the members not accepted yet
+    new: list[int]  # the members not accepted yet
+
+    def is_within(self, other: "_Case") -> bool:
+        return len(set(self.new).intersection(other.new)) >= 0.8 * len(self.new)
 
 
 @dataclass
@@ -56,6 +68,7 @@ class Finding:
     hypothesis: Hypothesis
     vouched: list[int]  # pending rows to accept
     refuted: list[int]  # accepted rows that it shows to be false
+    overrules: bool  # it is not the trusted fit's beacon, or that has moved
 
 
 def mirror_of(window: Window, hypothesis: Hypothesis) -> Hypothesis | None:
@@ -70,54 +83,82 @@ def mirror_of(window: Window, hypothesis: Hypothesis) -> Hypothesis | None:
     return None
 
 
-def _try(window: Window, hypothesis: Hypothesis, passes: int) -> _Case | None:
+def _try(window: Window, hypothesis: Hypothesis) -> _Case | None:
     rows, n, fit = window.rows, window.n, hypothesis.fit
-    if not grow(rows, n, fit, hypothesis.model, 0.0 if hypothesis.continues else 1.0, passes):
+    if not grow(rows, n, fit, hypothesis.model, 0.0 if hypothesis.continues else 1.0, _PASSES):
         return None
     weights = np.empty(n)
-    evidence = weigh(rows, n, fit, hypothesis.model, weights)
-    if not hypothesis.continues:
-        evidence -= hypothesis.noise_penalty()
-    new = np.flatnonzero((fit[:n, MEMBER] > 0) & (rows[:n, STATUS] != ACCEPTED))
-    return _Case(hypothesis, evidence, weights, new) if len(new) and math.isfinite(evidence) else None
+    evidence, weight = weigh(rows, n, fit, hypothesis.model, weights)
+    new = ((fit[:n, MEMBER] > 0) & (rows[:n, STATUS] != ACCEPTED)).nonzero()[0].tolist()
+    return (
+        _Case(hypothesis, evidence, weight, weights, new) if weight > 0 and math.isfinite(evidence) else None
+    )
 
 
-def _shared(case: _Case, other: _Case) -> float:
-    """The share of `case`'s new members that `other` has too."""
-    return float(other.hypothesis.fit[case.new, MEMBER].mean())
+def _hear(window: Window, cases: list[_Case], hypotheses: list[Hypothesis]) -> None:
+    """Grow the hypotheses and add them to `cases`, which is kept with the strongest first."""
+    cases += filter(None, (_try(window, hypothesis) for hypothesis in hypotheses))
+    cases.sort(key=lambda case: -case.evidence)
 
 
 def _is_earlier(case: _Case, other: Hypothesis) -> bool:
     """Whether `case`'s ranges arrive before those that `other` predicts, as a direct path before its echo."""
-    return float(np.mean((other.fit[case.new, RESIDUAL] < 0) & (other.fit[case.new, MEMBER] == 0))) > 0.85
+    fit = other.fit
+    return sum(fit[i, RESIDUAL] < 0 and not fit[i, MEMBER] for i in case.new) > 0.85 * len(case.new)
 
 
-def deliberate(window: Window, seeds: list[Hypothesis]) -> Finding | None:
-    """Weigh `seeds` and the window's candidates, and keep the best of them as its candidates."""
-    tried = [_try(window, hypothesis, _PASSES_KEPT) for hypothesis in window.candidates]
-    tried += [_try(window, hypothesis, _PASSES_FRESH) for hypothesis in seeds]
-    cases = sorted((case for case in tried if case), key=lambda case: -case.evidence)
-    if cases and not cases[0].hypothesis.continues:  # its other side may have more to say for itself
-        flipped = cases[0].hypothesis.copy()
-        reflect(window.rows, window.n, flipped.fit, flipped.model)
-        if case := _try(window, flipped, _PASSES_FRESH):
-            cases = sorted([*cases, case], key=lambda case: -case.evidence)
+def deliberate(
+    window: Window,
+    seeds: list[Hypothesis],
+    seed_among: Callable[[Indices], list[Hypothesis]],
+    wariness: float,
+    true_share: float | None,
+) -> tuple[Finding | None, list[Hypothesis]]:
+    """Grow and weigh `seeds`. Returns what to trust, if anything, and the best of them for the next search.
+
+    `seed_among` finds cliques among the given rows. A fresh clique needs `wariness` more evidence than usual.
+    `true_share` is the share of the trusted beacons' ranges that are true.
+    """
+
+    def is_convincing(case: _Case) -> bool:
+        bar = _EVIDENCE_TO_TRUST + wariness
+        if true_share is not None:
+            bar += _LIKE_ITS_PEERS * (1 if len(case.new) < 0.4 * true_share * (n - case.new[0]) else -1)
+        return _is_convincing(window, case, bar)
+
+    rows, n = window.rows, window.n
+    cases: list[_Case] = []
+    _hear(window, cases, seeds)
+    if cases and cases[0].evidence > _PROMISING and not cases[0].hypothesis.continues:
+        flipped = cases[0].hypothesis.copy()  # its other side may have more to say for itself
+        reflect(rows, n, flipped.fit, flipped.model)
+        _hear(window, cases, [flipped])
+        if is_convincing(cases[0]):  # is it only the echo of a clique that has not been looked for?
+            fit = cases[0].hypothesis.fit[:n]
+            early = (fit[:, RESIDUAL] < 0) & (fit[:, MEMBER] == 0) & (rows[:n, STATUS] != ACCEPTED)
+            _hear(window, cases, seed_among(early.nonzero()[0]))
     distinct: list[_Case] = []
     for case in cases:
         alike = (other for other in distinct if other.hypothesis.continues == case.hypothesis.continues)
-        if all(_shared(case, other) < 0.8 for other in alike):
+        if not any(map(case.is_within, alike)):
             distinct.append(case)
-    window.candidates = [case.hypothesis for case in distinct[:_KEPT]]
-    if not cases:
-        return None
+    kept = [case.hypothesis for case in distinct if not case.hypothesis.continues][:_KEPT]
+    if not cases or cases[0].evidence < _EVIDENCE_TO_CONTINUE:
+        return None, kept
+    strongest = cases[0]
+    direct = (
+        case
+        for case in distinct[1:]
+        if case.evidence > min(max(_PROMISING, strongest.evidence - 6), _EVIDENCE_TO_CONTINUE)
+        and 2 * len(case.new) >= len(strongest.new)
+        and _is_earlier(case, strongest.hypothesis)
+    )
+    best = next(direct, strongest)
+    return _find_for(window, best, cases) if is_convincing(best) else None, kept
 
-    best = cases[0]
-    for case in distinct[1:]:
-        if case.evidence > 0 and 2 * len(case.new) >= len(best.new) and _is_earlier(case, best.hypothesis):
-            best = case
-            break
-    if not _is_convincing(window, best):
-        return None
+
+def _find_for(window: Window, best: _Case, cases: list[_Case]) -> Finding | None:
+    """What `best` can vouch for against its rivals, unless that is too little to trust it."""
     rivals = [
         case.hypothesis
         for case in cases
@@ -125,52 +166,59 @@ def deliberate(window: Window, seeds: list[Hypothesis]) -> Finding | None:
         and case.evidence > best.evidence - _RIVAL_MARGIN
         and not _is_earlier(best, case.hypothesis)
     ]
+    overrules = _is_denied(window, best)
+    sitting = [] if overrules else window.trusted[:1]
     vouched = [
         i
         for i in _cross_validated(window, best)
         if all(assess(window.rows, rival.fit, rival.model, i) < NEAR_MISS for rival in rivals)
+        and not any(refutes(window.rows, each.fit, each.model, i) for each in sitting)
     ]
-    if len(vouched) < max(_MEMBERS_WITH_HELP - 1, len(best.new) / 2):
+    if len(vouched) < max(_MEMBERS_WITH_HELP, len(best.new) / 2):
         return None
-    status = window.rows[: window.n, STATUS]
-    return Finding(best.hypothesis, [i for i in vouched if status[i] == PENDING], _contested(window, best))
+    pending = [i for i in vouched if window.rows[i, STATUS] == PENDING]
+    return Finding(best.hypothesis, pending, _contested(window, best) if overrules else [], overrules)
+
+
+def _is_denied(window: Window, case: _Case) -> bool:
+    if not window.trusted or case.hypothesis.continues:
+        return False
+    fit, model = window.trusted[0].fit, window.trusted[0].model
+    return sum(assess(window.rows, fit, model, i) >= NEAR_MISS for i in case.new) > _DISSENT * len(case.new)
 
 
 def _contested(window: Window, case: _Case) -> list[int]:
-    """The accepted rows that lie among `case`'s members and that it refutes. A few at its edge are no contest:
-    they are where a beacon moved, or the odometry jumped."""
+    """The accepted rows that lie among `case`'s members and that it refutes. Unless several lie among the later
+    half there is no contest: the beacon has moved, or the odometry has jumped."""
     rows, fit, model = window.rows, case.hypothesis.fit, case.hypothesis.model
-    among = range(case.new[min(2, len(case.new) - 1)], window.n)
-    refuted = [i for i in among if rows[i, STATUS] == ACCEPTED and assess(rows, fit, model, i) > NEAR_MISS]
-    return refuted if len(refuted) >= 3 else []
+    among = range(case.new[0], window.n)
+    refuted = [i for i in among if rows[i, STATUS] == ACCEPTED and assess(rows, fit, model, i) == MISS]
+    return refuted if sum(i > case.new[len(case.new) // 2] for i in refuted) >= 3 else []
 
 
-def _is_convincing(window: Window, case: _Case) -> bool:
-    members, hypothesis = case.weights.sum(), case.hypothesis
+def _is_convincing(window: Window, case: _Case, bar: float) -> bool:
+    hypothesis = case.hypothesis
     if hypothesis.continues or (hypothesis.model[SURVEY_VAR] > 0 and not window.trusted):
-        return bool(case.evidence >= _EVIDENCE_TO_CONTINUE and members >= _MEMBERS_WITH_HELP)
-    if case.evidence < _EVIDENCE_TO_TRUST or members < _MEMBERS_TO_TRUST:
+        return case.evidence >= _EVIDENCE_TO_CONTINUE and case.weight >= _MEMBERS_WITH_HELP
+    if case.evidence < bar or case.weight < _MEMBERS_TO_TRUST:
         return False
     if case.new[-1] - case.new[0] + 1 < _SPAN_TO_TRUST:
         return False
-    if not window.trusted:
+    if not _is_denied(window, case):
         return True
-    sitting = window.trusted[0]
-    denied = np.mean([assess(window.rows, sitting.fit, sitting.model, i) > NEAR_MISS for i in case.new])
-    if denied > 0.3 and members < _MEMBERS_TO_OVERRULE:
-        return False
     # Two cliques side by side: the earlier arrival wins a near tie, and the later needs a landslide.
-    return len(case.new) >= len(_contested(window, case)) * (0.8 if _is_earlier(case, sitting) else 3.0)
+    margin, members = (0.8, 10) if _is_earlier(case, window.trusted[0]) else (3.0, 16)
+    return case.weight >= members and len(case.new) >= margin * len(_contested(window, case))
 
 
 def _cross_validated(window: Window, case: _Case) -> list[int]:
     """The new members that are safe when each run of them in turn is predicted from all the other members."""
-    reached = np.cumsum(case.weights[case.new])
-    folds = min(max(round(reached[-1] / _FOLD_MEMBERS), 2), _MOST_FOLDS)
-    fold_of = np.minimum(reached * folds // reached[-1], folds - 1)
+    new = np.array(case.new)
+    folds = min(max(round(case.weight / _FOLD_MEMBERS), 2), _MOST_FOLDS)
+    fold_of = np.minimum(np.cumsum(case.weights[new]) * folds // case.weight, folds - 1)
     safe: list[int] = []
     for fold in range(folds):
-        held_out, trial = case.new[fold_of == fold].tolist(), case.hypothesis.copy()
+        held_out, trial = new[fold_of == fold].tolist(), case.hypothesis.copy()
         trial.fit[held_out, MEMBER] = 0
         smooth(window.rows, window.n, trial.fit, trial.model, 0.0)
         safe += [i for i in held_out if assess(window.rows, trial.fit, trial.model, i) == SAFE]

@@ -8,6 +8,7 @@ from gkcm.core.beacon import Beacon
 from gkcm.core.measurements import BeaconState, BeaconStatus, Outcome, Range, Verdict
 from gkcm.core.reasons import Reason
 from gkcm.core.rows import ID, POSE_DEPTH, POSE_X, POSE_Y, RANGE, YAW, T, Table
+from gkcm.core.survey import survey_error_m
 
 _AGREES = Reason.AGREES.value
 
@@ -71,7 +72,7 @@ class Ledger(Struct):
 
     def status_of(self, name: str, beacon: Beacon, start: Table, origin: tuple[float, float]) -> BeaconStatus:
         """`start` is the track's first pose, and `origin` where the windows' coordinates count from."""
-        tally, window = self.tallies[name], beacon.window
+        tally, window, survey = self.tallies[name], beacon.window, beacon.memory.survey
         state, sigma_m, x, y = BeaconState.SEARCHING, None, None, None
         if window.trusted and window.n:
             state = BeaconState.DOUBTED if beacon.memory.doubted else BeaconState.TRACKING
@@ -90,5 +91,5 @@ class Ledger(Struct):
             x=x,
             y=y,
             mirrored=len(window.trusted) > 1,
-            survey_error_m=beacon.survey_error_m(start),
+            survey_error_m=survey_error_m(window, survey, start) if survey else None,
         )

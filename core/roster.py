@@ -6,9 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from gkcm.core.beacon import Beacon, BeaconMemory, Ruling
+from gkcm.core.chart import Chart
+from gkcm.core.hypothesis import MISS, SAFE
 from gkcm.core.jury import Finding
 from gkcm.core.ledger import Ledger, Tally
 from gkcm.core.measurements import Outcome, Range
+from gkcm.core.peers import Peers, consult
 from gkcm.core.reasons import Reason
 from gkcm.core.rows import (
     ACCEPTED,
@@ -25,12 +28,14 @@ from gkcm.core.rows import (
     Table,
     shift_origin,
 )
-from gkcm.core.seeds import Guess
+from gkcm.core.search import Scope, is_worth_a_search, search, search_due
 from gkcm.core.settings import BeaconSettings, FilterSettings
 
 _SOURCE_SIGMA_M = 0.5  # of a moving source that does not say; about what a surface craft's GNSS gives
 _FRAME_SIGMA_M = 5.0  # how well a moving source's frame is first guessed to match the odometry's
 _RULINGS = 4  # for one range: each acceptance sharpens the fit, and may let more in
+_NEIGHBOURS = 8  # how far back an acceptance may settle a pending range
+_SHARE_EVERY = 32  # ranges
 LAST_SEARCHES = 8  # for each beacon, when the input ends
 
 
@@ -38,6 +43,7 @@ class Roster:
     def __init__(self, settings: FilterSettings, known: Mapping[str, BeaconSettings], ledger: Ledger) -> None:
         self._settings, self._known, self.ledger = settings, known, ledger
         self.beacons: dict[str, Beacon] = {}
+        self.chart = Chart(0) if settings.unlabelled else Chart()
         self.start: Table = np.zeros(POSE_COLUMNS)  # the track's first pose, which is kept for the surveys
         self.survey_origin: tuple[float, float] | None = None  # its place; None once the frame has changed
 
@@ -53,17 +59,24 @@ class Roster:
         window = beacon.window
         if window.pending >= self._settings.max_deferred:
             self._give_up(name, window.with_status(PENDING)[:1], Reason.BUFFER_FULL)
-        i = beacon.hear(row)
-        self._apply_rulings(name, beacon)
-        if beacon.search_is_due():
-            self._search(name, beacon)
-        if not answered and window.rows[i, STATUS] == PENDING:
+        i, charted = beacon.hear(row)
+        if charted == SAFE:
+            self._accept(name, beacon, i)
+        elif charted == MISS:
+            self._reject(name, beacon, i)
+        else:
+            self._apply_rulings(name, beacon)
+        if window.trusted and not beacon.memory.heard % _SHARE_EVERY:
+            self._share_levels(beacon)
+        if scope := search_due(beacon, window.rows.item(i, STATUS) == PENDING):
+            self._search(name, beacon, scope)
+        if not answered and window.rows.item(i, STATUS) == PENDING:
             ledger.on_row(row, name, Outcome.DEFERRED, beacon.why_pending(i), beacon.residual_m(i))
 
     def _enrol(self, name: str) -> Beacon | None:
         if len(self.beacons) >= self._settings.max_beacons and not self._make_room():
             return None
-        beacon = self.beacons[name] = Beacon(self._settings, BeaconMemory())
+        beacon = self.beacons[name] = Beacon(self._settings, BeaconMemory(), self.chart)
         self.ledger.tallies.setdefault(name, Tally())
         known = self._known.get(name)
         if known and known.x is not None and known.y is not None:
@@ -92,7 +105,7 @@ class Roster:
         self._give_up(name, self.beacons[name].window.with_status(PENDING), Reason.TOO_MANY_BEACONS)
         for reason, count in tally.rejected_by_reason.items():
             self.ledger.counts[reason] = self.ledger.counts.get(reason, 0) + count
-        del self.beacons[name]
+        self.beacons.pop(name).leave_chart()
         return True
 
     def _locate_source(self, memory: BeaconMemory, heard: Range, row: list[float]) -> None:
@@ -113,42 +126,57 @@ class Roster:
             row[PLACE_VAR] += (_SOURCE_SIGMA_M if heard.source_sigma_m is None else heard.source_sigma_m) ** 2
 
     def _apply_rulings(self, name: str, beacon: Beacon) -> None:
+        window = beacon.window
         for _ in range(_RULINGS):
             ruling = beacon.rule()
             self._commit(name, beacon, ruling)
-            if not (ruling.accept and beacon.window.pending):
+            if not (ruling.accept and window.pending):
+                break
+            if PENDING not in window.rows[max(0, ruling.accept[0] - _NEIGHBOURS) : window.n, STATUS]:
                 break
             beacon.refit()
 
-    def _search(self, name: str, beacon: Beacon) -> None:
-        if finding := beacon.search(self._learnt(), self.start):
+    def _search(self, name: str, beacon: Beacon, scope: Scope) -> None:
+        peers = consult(self.beacons.values()) if scope is Scope.FRESH else Peers()
+        if finding := search(beacon, scope, self._settings, peers, self.start):
             self._adopt(name, beacon, finding)
 
     def _adopt(self, name: str, beacon: Beacon, finding: Finding) -> None:
         self._commit(name, beacon, beacon.adopt(finding))
+        self._share_levels(beacon)
         beacon.refit()
         self._apply_rulings(name, beacon)
 
-    def _learnt(self) -> Guess | None:
-        """The beacons share one vehicle, so what the best witness has learnt of it serves them all."""
-        witnesses = sorted(self.ledger.tallies, key=lambda name: -self.ledger.tallies[name].accepted)
-        guesses = (self.beacons[name].learnt() for name in witnesses if name in self.beacons)
-        return next((guess for guess in guesses if guess), None)
+    def _share_levels(self, beacon: Beacon) -> None:
+        """Tell a trusted beacon what the others have learnt, and the chart what all have."""
+        window = beacon.window
+        priors = consult(each for each in self.beacons.values() if each is not beacon).priors
+        for hypothesis in window.trusted:
+            hypothesis.expect(priors)
+        if guess := consult(self.beacons.values()).guess:
+            self.chart.set_drift(
+                guess.log_step, guess.log_yaw, window.rows[window.n - 1, T] - window.rows[0, T]
+            )
 
     def _commit(self, name: str, beacon: Beacon, ruling: Ruling) -> None:
-        window, ledger = beacon.window, self.ledger
         for i in ruling.retract:
-            row = window.rows[i].tolist()
-            ledger.on_row(row, name, Outcome.RETRACTED, Reason.OVERRULED, beacon.residual_m(i))
+            row = beacon.window.rows[i].tolist()
+            self.ledger.on_row(row, name, Outcome.RETRACTED, Reason.OVERRULED, beacon.residual_m(i))
         for i in ruling.accept:
-            row = window.rows[i].tolist()
-            ledger.accept(row, name, beacon.residual_m(i) or 0.0, beacon.sigma_m(row))
-            window.decide(i, ACCEPTED)
+            self._accept(name, beacon, i)
         for i in ruling.reject:
-            residual_m = beacon.residual_m(i) or 0.0
-            reason = Reason.TOO_LONG if residual_m > 0 else Reason.TOO_SHORT
-            ledger.on_row(window.rows[i].tolist(), name, Outcome.REJECTED, reason, residual_m)
-            window.decide(i, SETTLED)
+            self._reject(name, beacon, i)
+
+    def _accept(self, name: str, beacon: Beacon, i: int) -> None:
+        row = beacon.window.rows[i].tolist()
+        self.ledger.accept(row, name, beacon.residual_m(i) or 0.0, beacon.sigma_m(row))
+        beacon.window.decide(i, ACCEPTED)
+
+    def _reject(self, name: str, beacon: Beacon, i: int) -> None:
+        residual_m = beacon.residual_m(i) or 0.0
+        reason = Reason.TOO_LONG if residual_m > 0 else Reason.TOO_SHORT
+        self.ledger.on_row(beacon.window.rows[i].tolist(), name, Outcome.REJECTED, reason, residual_m)
+        beacon.window.decide(i, SETTLED)
 
     def _give_up(self, name: str, pending: list[int], reason: Reason) -> None:
         window = self.beacons[name].window
@@ -167,16 +195,18 @@ class Roster:
         """No more ranges will help those that are pending: search a little longer, then reject the rest."""
         for name, beacon in self.beacons.items():
             for _ in range(LAST_SEARCHES):
-                if beacon.is_worth_a_search():
-                    self._search(name, beacon)
+                if is_worth_a_search(beacon):
+                    self._search(name, beacon, Scope.FRESH)
             self._give_up(name, beacon.window.with_status(PENDING), reason)
 
     def shift_origin(self, pose: Table) -> None:
         shift_origin(self.start[np.newaxis], pose)
+        self.chart.shift_origin(pose)
         for beacon in self.beacons.values():
             beacon.window.shift_origin(pose)
 
     def clear(self) -> None:
         """Forget every fit, because the odometry has a new frame. Nothing may be pending."""
         self.survey_origin, self.start = None, np.zeros(POSE_COLUMNS)
-        self.beacons = {name: Beacon(self._settings, BeaconMemory()) for name in self.beacons}
+        self.chart = Chart(len(self.chart.taken))
+        self.beacons = {name: Beacon(self._settings, BeaconMemory(), self.chart) for name in self.beacons}

@@ -23,7 +23,9 @@ PLACE_VAR = 15  # from not knowing where the two ends were: interpolation, a mov
 SOURCE_X, SOURCE_Y = 16, 17  # a moving source's travel since its first report; zero for a fixed beacon
 STATUS, ID = 18, 19
 POSE_X, POSE_Y, POSE_DEPTH = 20, 21, 22  # the vehicle, as the odometry gave it
-ROW_COLUMNS = 23
+# What the chart made of the range when it came. The variance is infinite if it had nothing to say.
+CHART_RESIDUAL, CHART_VAR = 23, 24
+ROW_COLUMNS = 25
 
 PENDING, ACCEPTED, SETTLED = 0.0, 1.0, 2.0  # STATUS; a settled range stays on as evidence only
 

@@ -9,14 +9,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gkcm.core.bitset import Indices
 from gkcm.core.hypothesis import Hypothesis
 from gkcm.core.jit import kernel
 from gkcm.core.nomination import locate, nominate
 from gkcm.core.range_check import chi_squared_threshold
 from gkcm.core.rows import (
-    ACCEPTED,
     DEPTH,
     DOUBT_VAR,
     NOISE_VAR,
@@ -24,7 +23,6 @@ from gkcm.core.rows import (
     RANGE,
     SOURCE_X,
     SOURCE_Y,
-    STATUS,
     STEP_VAR,
     Q,
     T,
@@ -39,6 +37,7 @@ from gkcm.core.smoother import (
     DEPTH_KNOWN,
     GYRO_BIAS,
     LEVEL,
+    LEVELS,
     LOG_NOISE,
     LOG_STEP,
     LOG_YAW,
@@ -48,6 +47,7 @@ from gkcm.core.smoother import (
 from gkcm.core.window import Window
 
 _CLIQUES = 2  # grown into fits at each search
+_FEWEST = 5
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
@@ -57,18 +57,19 @@ class Guess(NamedTuple):
     log_noise: float
     log_step: float
     log_yaw: float
-    gyro_bias: float
+    log_wander: float
+    gyro_bias: float = 0.0
 
 
 # Here the bias is in units of the rate that matches the declared yaw walk over the window.
 _GUESSES = (
-    Guess(0, 0, 0, 0),
-    Guess(0, -3, -3, 0),
-    Guess(0, -3, -3, 1.5),
-    Guess(-2.5, -2, -2, 0),
-    Guess(0, -3, -3, -1.5),
-    Guess(1.5, 0, 0, 0),
-    Guess(0, 2, 4, 0),
+    Guess(0, 0, 0, -1, 0),
+    Guess(0, -3, -3, -1, 0),
+    Guess(0, -3, -3, -1, 1.5),
+    Guess(-2.5, -2, -2, -1, 0),
+    Guess(0, -3, -3, -1, -1.5),
+    Guess(1.5, 0, 0, -1, 0),
+    Guess(0, 2, 4, -1, 0),
 )
 
 
@@ -114,46 +115,66 @@ def _place(rows: Table, flat: Table, x: float, y: float, source_turn: float, fit
         fit[i, BEACON_Y] -= s * rows[i, SOURCE_X] + c * rows[i, SOURCE_Y]
 
 
-def _earliest(flat: Table) -> NDArray[np.bool_]:
-    """Which ranges are no longer than any other could be from there. An echo is later than the direct path,
-    so under multipath the true ranges all are, and most echoes are not."""
-    apart = np.hypot(flat[:, None, 1] - flat[:, 1], flat[:, None, 2] - flat[:, 2])
-    return (flat[:, 3] - 5 * np.sqrt(flat[:, 4]) <= (flat[:, 3] + 1.05 * apart).min(axis=1)).astype(bool)
+@kernel
+def _earliest(flat: Table, chosen: Indices) -> Indices:
+    """The chosen ranges that are no longer than any other could be from there. An echo is later than the direct
+    path, so under multipath the true ranges all are, and most echoes are not."""
+    earliest, count = np.empty(len(chosen), np.int64), 0
+    for i in chosen:
+        earliest[count] = i
+        count += 1
+        for j in chosen:
+            later = flat[i, 3] - 5 * math.sqrt(flat[i, 4]) - flat[j, 3]
+            if later > 0 and later**2 > 1.1 * (
+                (flat[i, 1] - flat[j, 1]) ** 2 + (flat[i, 2] - flat[j, 2]) ** 2
+            ):
+                count -= 1
+                break
+    return earliest[:count]
+
+
+def _guess(window: Window, turn: int, learnt: Guess | None) -> Guess:
+    if learnt is not None and turn % 3 != 2:  # one beacon may be twice as noisy as the rest
+        return learnt._replace(log_noise=learnt.log_noise + math.log(4) * (turn // 3 % 2))
+    guess = _GUESSES[(turn // 3 if learnt else turn) % len(_GUESSES)]
+    first, last = window.rows[0], window.rows[window.n - 1]
+    span_s = last[T] - first[T]
+    walk_rate = math.sqrt(max(last[Q] - first[Q], 0.0)) / span_s if span_s > 0 else 0.0
+    return guess._replace(gyro_bias=guess.gyro_bias * walk_rate)
 
 
 def seed_fits(
-    window: Window, settings: FilterSettings, turn: int, learnt: Guess | None, depth_known: bool
+    window: Window,
+    chosen: Indices,
+    settings: FilterSettings,
+    turn: int,
+    learnt: Guess | None,
+    priors: tuple[float, ...],
+    depth_known: bool,
 ) -> list[Hypothesis]:
-    """Fits, not yet grown, to the largest cliques through one recent range that is not accepted. `turn` counts
-    the searches so far, and `learnt` is what another beacon's fit says of the vehicle."""
-    rows, n = window.rows, window.n
-    if learnt is not None and turn % 3 != 2:
-        guess = learnt
-    else:
-        guess = _GUESSES[(turn // 3 if learnt else turn) % len(_GUESSES)]
-        span_s = rows[n - 1, T] - rows[0, T]
-        walk_rate = math.sqrt(max(rows[n - 1, Q] - rows[0, Q], 0.0)) / span_s if span_s > 0 else 0.0
-        guess = guess._replace(gyro_bias=guess.gyro_bias * walk_rate)
+    """Fits, not yet grown, to the largest cliques among the `chosen` rows through one of the newest. `turn`
+    counts the searches so far. `learnt` and `priors` are what the trusted beacons say of the noise."""
+    rows, n, chosen = window.rows, window.n, chosen[-2 * settings.window :]
+    if len(chosen) < _FEWEST:
+        return []
     blank = Hypothesis.blank(len(rows))
-    blank.model[[LOG_NOISE, LOG_STEP, LOG_YAW, GYRO_BIAS]] = guess
-    blank.model[DEPTH_KNOWN], blank.model[LEVEL] = depth_known, 0.0 if depth_known else rows[n - 1, DEPTH]
+    model = blank.model
+    *model[LOG_NOISE : LOG_NOISE + LEVELS], model[GYRO_BIAS] = _guess(window, turn, learnt)
+    blank.expect(priors)
+    model[DEPTH_KNOWN], model[LEVEL] = depth_known, 0.0 if depth_known else rows[n - 1, DEPTH]
     # A moving source's frame is usually the odometry's, but need not be.
     source_turn = _GOLDEN_ANGLE * (turn // 3) if turn % 3 == 1 else 0.0
-    flat = _straighten(rows, n, blank.model, source_turn, blank.fit)
-
-    chosen = np.flatnonzero(rows[:n, STATUS] != ACCEPTED)[-settings.window :]
-    if turn % 2 and len(chosen):
-        chosen = chosen[_earliest(flat[chosen])]
-    if len(chosen) < 5:
-        return []
-    view = flat[chosen]
-    pivot = len(chosen) - 1 - turn // 2 % 3
+    flat = _straighten(rows, n, model, source_turn, blank.fit)
+    if turn % 2 and 2 * len(earliest := _earliest(flat, chosen)) > _FEWEST + len(chosen) // 4:
+        chosen = earliest
+    view, pivot = flat[chosen], max(len(chosen) - 1 - turn // 2 % 3, 0)
     threshold = chi_squared_threshold(settings.confidence)
-    seeds = []
+    seeds: list[Hypothesis] = []
     for clique in nominate(view, pivot, threshold, settings.check_budget, _CLIQUES)[0]:
-        seed = blank.copy()
-        seed.fit[chosen[clique], MEMBER] = 1
-        x, y = locate(view, clique)[0]
-        _place(rows, flat, x, y, source_turn, seed.fit)
-        seeds.append(seed)
+        members = chosen[clique]
+        if not any(known.fit[members, MEMBER].all() for known in window.candidates):
+            seeds.append(blank.copy())
+            seeds[-1].fit[members, MEMBER] = 1
+            x, y = locate(view, clique)[0]
+            _place(rows, flat, x, y, source_turn, seeds[-1].fit)
     return seeds

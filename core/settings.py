@@ -19,7 +19,7 @@ class FilterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     confidence: float = 0.99  # of the group check's chi-squared threshold
     check_budget: int = 4000  # group checks that one range may cost
     max_deferred: int = 192  # for each beacon, beside its window
-    defer_limit_s: float = 1200.0
+    defer_limit_s: float = 1800.0
     max_age_s: float = 7200.0  # a range this old leaves the window
     pose_history: int = 4096  # poses kept for late ranges
     pose_wait_s: float = 120.0  # how long a range waits for its odometry

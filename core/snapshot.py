@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from gkcm.core.beacon import Beacon, BeaconMemory
+from gkcm.core.chart import Chart
 from gkcm.core.errors import InputError
 from gkcm.core.hypothesis import Hypothesis
 from gkcm.core.ledger import Ledger
@@ -17,7 +18,7 @@ from gkcm.core.settings import BeaconSettings, FilterSettings
 from gkcm.core.track import Track, TrackState
 from gkcm.core.unlabelled import Arbitration, UnlabelledRoster
 
-# A change to any struct below, or to the columns of `rows.py` or `smoother.py`, needs a new version and a
+# A change to any struct below, or to the columns of `rows.py`, `smoother.py` or `chart.py`, needs a new version and a
 # migration from the old one.
 VERSION = 1
 
@@ -38,7 +39,6 @@ class Intake(Struct):
 class _Fit(Struct):
     fit: bytes
     model: bytes
-    continues: bool
 
 
 class _Beacon(Struct):
@@ -56,6 +56,7 @@ class _State(Struct):
     ledger: Ledger
     start: bytes
     survey_origin: tuple[float, float] | None
+    chart: bytes
     beacons: dict[str, _Beacon]
     arbitration: Arbitration | None
 
@@ -80,14 +81,14 @@ def _unpack(data: bytes, table: Table) -> int:
 def _pack_beacon(beacon: Beacon) -> _Beacon:
     window = beacon.window
     trusted, candidates = (
-        [_Fit(_pack(each.fit[: window.n]), _pack(each.model), each.continues) for each in hypotheses]
+        [_Fit(_pack(each.fit[: window.n]), _pack(each.model)) for each in hypotheses]
         for hypotheses in (window.trusted, window.candidates)
     )
     return _Beacon(beacon.memory, _pack(window.rows[: window.n]), trusted, candidates)
 
 
-def _unpack_beacon(stored: _Beacon, settings: FilterSettings) -> Beacon:
-    beacon = Beacon(settings, stored.memory)
+def _unpack_beacon(stored: _Beacon, settings: FilterSettings, chart: Chart) -> Beacon:
+    beacon = Beacon(settings, stored.memory, chart)
     window = beacon.window
     window.n = _unpack(stored.rows, window.rows)
     window.pending = len(window.with_status(PENDING))
@@ -96,7 +97,6 @@ def _unpack_beacon(stored: _Beacon, settings: FilterSettings) -> Beacon:
             hypothesis = Hypothesis.blank(len(window.rows))
             _unpack(fit.fit, hypothesis.fit)
             _unpack(fit.model, hypothesis.model)
-            hypothesis.continues = fit.continues
             hypotheses.append(hypothesis)
     return beacon
 
@@ -111,6 +111,7 @@ def encode_snapshot(setup: Setup, intake: Intake, track: Track, roster: Roster) 
             ledger=roster.ledger,
             start=_pack(roster.start),
             survey_origin=roster.survey_origin,
+            chart=_pack(roster.chart.table),
             beacons={name: _pack_beacon(beacon) for name, beacon in roster.beacons.items()},
             arbitration=roster.arbitration if isinstance(roster, UnlabelledRoster) else None,
         )
@@ -133,7 +134,12 @@ def decode_snapshot(data: bytes, setup: Setup, track: Track, roster: Roster) -> 
         track.state.count = _unpack(state.poses, track.poses)
         roster.ledger, roster.survey_origin = state.ledger, state.survey_origin
         _unpack(state.start, roster.start)
-        roster.beacons = {name: _unpack_beacon(stored, setup[0]) for name, stored in state.beacons.items()}
+        _unpack(state.chart, roster.chart.table)
+        slots = {stored.memory.slot for stored in state.beacons.values()}
+        roster.chart.taken = [slot in slots for slot in range(len(roster.chart.taken))]
+        roster.beacons = {
+            name: _unpack_beacon(stored, setup[0], roster.chart) for name, stored in state.beacons.items()
+        }
         if isinstance(roster, UnlabelledRoster) and state.arbitration:
             roster.arbitration = state.arbitration
     except InputError:

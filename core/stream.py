@@ -92,7 +92,7 @@ class RangeFilter:
             return self._track.classify(pose)
         if abs(pose.t - last.t) <= _SAME_TIME_S:
             return None  # a log's rows may each repeat the pose
-        intake.strays = intake.strays + 1 if 0 < pose.t - intake.stray_t else 1
+        intake.strays = intake.strays + 1 if pose.t - intake.stray_t > 0 else 1
         intake.stray_t = pose.t
         if intake.strays >= _STRAYS_TO_BELIEVE and abs(pose.t - last.t) > 1:
             intake.strays = 0
@@ -176,6 +176,7 @@ class RangeFilter:
         state, sigma_m = self._track.state, heard.sigma_m or self._range_sigma_m
         row += (heard.range_m, sigma_m**2, place_var, 0.0, 0.0, PENDING, id)
         row += (row[X] + state.origin_x, row[Y] + state.origin_y, row[DEPTH] if state.has_depth else math.nan)
+        row += (0.0, math.inf)
         forward, starboard, down = self._settings.transducer_offset_m
         if forward or starboard or down:
             c, s = math.cos(row[YAW]), math.sin(row[YAW])

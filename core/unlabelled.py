@@ -16,9 +16,11 @@ from gkcm.core.beacon import Beacon, BeaconMemory, Ruling
 from gkcm.core.jury import Finding
 from gkcm.core.ledger import Ledger, Tally
 from gkcm.core.measurements import Outcome, Range
+from gkcm.core.peers import consult
 from gkcm.core.reasons import Reason
 from gkcm.core.roster import LAST_SEARCHES, Roster
 from gkcm.core.rows import ACCEPTED, ID, PENDING, SETTLED, STATUS, T, Table, shift_origin
+from gkcm.core.search import Scope, is_worth_a_search, search, search_due
 from gkcm.core.settings import BeaconSettings, FilterSettings
 from gkcm.core.smoother import PREDICTION_VAR, RESIDUAL
 
@@ -64,7 +66,7 @@ class UnlabelledRoster(Roster):
         super().__init__(settings, known, ledger)
         self._most = settings.max_beacons if settings.unlabelled == "auto" else settings.unlabelled
         self.arbitration = Arbitration()
-        self.beacons[NAMELESS] = Beacon(settings, BeaconMemory())
+        self.beacons[NAMELESS] = Beacon(settings, BeaconMemory(), self.chart)
         ledger.tallies[NAMELESS] = Tally()
 
     def _found(self) -> dict[str, Beacon]:
@@ -73,35 +75,37 @@ class UnlabelledRoster(Roster):
     def judge(self, heard: Range, row: list[float], answered: bool) -> None:
         state, nursery, id = self.arbitration, self.beacons[NAMELESS], int(row[ID])
         if id in state.open:  # the caller has used an id twice
-            self._reject(id, Reason.CONTESTED)
+            self._refuse(id, Reason.CONTESTED)
         if len(state.open) >= self._settings.max_deferred:
             state.settled = True
             self._arbitrate()
         if len(state.open) >= self._settings.max_deferred:
-            self._reject(next(iter(state.open)), Reason.NO_BEACON)
+            self._refuse(next(iter(state.open)), Reason.NO_BEACON)
         state.open[id] = OpenRange(row)
         state.since_birth += 1
         self.ledger.tallies[NAMELESS].last_heard_t = heard.t
         nursery.hear(row)
         for name, beacon in self._found().items():
-            beacon.hear(row)
+            i, _ = beacon.hear(row)
             self._apply_rulings(name, beacon)
-            if beacon.window.trusted and beacon.search_is_due():
-                self._search(name, beacon)
-        if nursery.search_is_due():
-            self._search(NAMELESS, nursery)
+            if beacon.window.trusted and search_due(beacon, beacon.window.rows[i, STATUS] == PENDING):
+                self._search(name, beacon, Scope.CARRY_ON)
+        if search_due(nursery, left_pending=nursery.window.find(id) is not None) and nursery.window.pending:
+            self._search(NAMELESS, nursery, Scope.FRESH)
         self._arbitrate()
         if id in state.open and not answered:
             reason = Reason.CONTESTED if state.open[id].claims else nursery.why_pending(0)
             self.ledger.on_row(row, NAMELESS, Outcome.DEFERRED, reason)
 
-    def _search(self, name: str, beacon: Beacon) -> None:
-        # A found beacon only carries its own fit on: a fresh clique among its ranges is another beacon.
-        finding = beacon.search(self._learnt(), self.start, fresh=name == NAMELESS)
-        if finding and name == NAMELESS:
+    def _search(self, name: str, beacon: Beacon, scope: Scope) -> None:
+        if (
+            name != NAMELESS
+        ):  # it only carries its own fit on: a fresh clique among its ranges is another beacon
+            super()._search(name, beacon, Scope.CARRY_ON)
+            return
+        peers = consult(self.beacons.values())._replace(true_share=None)
+        if finding := search(beacon, scope, self._settings, peers, self.start):
             self._give_birth(finding)
-        elif finding:
-            self._adopt(name, beacon, finding)
 
     def _give_birth(self, finding: Finding) -> None:
         """A clique beyond the number of beacons takes the name of one that has lost its own."""
@@ -113,7 +117,7 @@ class UnlabelledRoster(Roster):
             nursery.window.candidates = []
             return
         name = (vacant or lost)[0]
-        beacon = self.beacons[name] = Beacon(self._settings, BeaconMemory())
+        beacon = self.beacons[name] = Beacon(self._settings, BeaconMemory(), self.chart)
         self.ledger.tallies.setdefault(name, Tally())
         for row in nursery.window.rows[: nursery.window.n].tolist():
             beacon.window.insert(row)
@@ -121,7 +125,7 @@ class UnlabelledRoster(Roster):
         nursery.window.candidates = [
             each for each in nursery.window.candidates if each is not finding.hypothesis
         ]
-        self.arbitration.since_birth = 0
+        self.arbitration.since_birth, nursery.memory.adopted_at = 0, nursery.memory.heard
         self._commit(name, beacon, beacon.adopt(finding))
         for id, entry in self.arbitration.open.items():  # it may contest what the others have claimed
             if entry.claims and beacon.window.find(id) is None:
@@ -162,11 +166,11 @@ class UnlabelledRoster(Roster):
                     self.ledger.tallies[winner].last_heard_t = entry.row[T]
                     self._close(id, winner)
                 elif not waiting:
-                    self._reject(id, Reason.CONTESTED)
+                    self._refuse(id, Reason.CONTESTED)
             elif complete and not waiting:
-                self._reject(id, Reason.NO_BEACON)
+                self._refuse(id, Reason.NO_BEACON)
 
-    def _reject(self, id: int, reason: Reason) -> None:
+    def _refuse(self, id: int, reason: Reason) -> None:
         self.ledger.on_row(self.arbitration.open[id].row, NAMELESS, Outcome.REJECTED, reason)
         self._close(id, None)
 
@@ -180,16 +184,16 @@ class UnlabelledRoster(Roster):
 
     def expire(self, before_t: float) -> None:
         for id in [id for id, entry in self.arbitration.open.items() if entry.row[T] < before_t]:
-            self._reject(id, Reason.TIMED_OUT)
+            self._refuse(id, Reason.TIMED_OUT)
 
     def settle(self, reason: Reason) -> None:
         for name, beacon in [(NAMELESS, self.beacons[NAMELESS])] * self._most + list(self._found().items()):
             for _ in range(LAST_SEARCHES):
-                if beacon.is_worth_a_search():
-                    self._search(name, beacon)
+                if is_worth_a_search(beacon):
+                    self._search(name, beacon, Scope.FRESH)
         self._arbitrate(last_call=True)
         for id in list(self.arbitration.open):
-            self._reject(id, reason)
+            self._refuse(id, reason)
 
     def shift_origin(self, pose: Table) -> None:
         super().shift_origin(pose)

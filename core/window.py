@@ -9,44 +9,95 @@ import math
 
 import numpy as np
 
+from gkcm.core.bitset import Indices, subroutine
 from gkcm.core.hypothesis import Hypothesis
 from gkcm.core.jit import kernel
-from gkcm.core.rows import ACCEPTED, ID, PENDING, RANGE, ROW_COLUMNS, STATUS, T, Table, X, Y, shift_origin
+from gkcm.core.rows import (
+    ACCEPTED,
+    ID,
+    NOISE_VAR,
+    PENDING,
+    RANGE,
+    ROW_COLUMNS,
+    SOURCE_X,
+    SOURCE_Y,
+    STATUS,
+    T,
+    Table,
+    X,
+    Y,
+    shift_origin,
+)
 from gkcm.core.settings import FilterSettings
-from gkcm.core.smoother import BEACON_X, BEACON_Y, MEMBER, SURVEY_X, SURVEY_Y
+from gkcm.core.smoother import BEACON_X, BEACON_Y, FIT_COLUMNS, MEMBER, PREDICTION_VAR, SURVEY_X, SURVEY_Y
 
 _NEW_GEOMETRY = 0.02  # two places nearer than this share of the range see the beacon alike
+_SPREAD_SIGMAS = 2.0  # places that span fewer range sigmas than this fix nothing
+_SLACK = 8  # decided ranges are dropped this many at a time
+
+
+@subroutine
+def _least_useful(rows: Table, kept: Indices, count: int, protected: int) -> int:
+    """The place in `kept` of the decided row to drop. There are more of those than `protected`."""
+    end = count
+    while protected > 0:
+        end -= 1
+        protected -= rows[kept[end], STATUS] != PENDING
+    first, previous, redundant = -1, -1, -1
+    for place in range(end):
+        i = kept[place]
+        if rows[i, STATUS] == PENDING:
+            continue
+        if rows[i, STATUS] != ACCEPTED:
+            return place
+        if first < 0:
+            first = place
+        elif redundant < 0:
+            apart_sq = (rows[i, X] - rows[previous, X]) ** 2 + (rows[i, Y] - rows[previous, Y]) ** 2
+            if apart_sq < (_NEW_GEOMETRY * rows[i, RANGE]) ** 2:
+                redundant = place
+        previous = i
+    return first if redundant < 0 else redundant
 
 
 @kernel
-def _least_useful(rows: Table, n: int, protected: int, oldest_t: float) -> int:
-    """The decided row to drop, or -1 if `protected` decided rows are all there is and none is too old."""
-    end = n
-    while end > 0 and protected > 0:
-        end -= 1
-        protected -= rows[end, STATUS] != PENDING
-    first, previous, redundant = -1, -1, -1
+def _worth_keeping(rows: Table, n: int, size: int, oldest_t: float) -> Indices:
+    kept, count, decided = np.empty(n, np.int64), 0, 0
     for i in range(n):
-        if rows[i, STATUS] == PENDING:
-            continue
-        if rows[i, T] < oldest_t or (i < end and rows[i, STATUS] != ACCEPTED):
-            return i
-        if i >= end:
-            break
-        if first < 0:
-            first = i
-        elif redundant < 0:
-            apart = math.hypot(rows[i, X] - rows[previous, X], rows[i, Y] - rows[previous, Y])
-            if apart < _NEW_GEOMETRY * rows[i, RANGE]:
-                redundant = i
-        previous = i
-    return first if redundant < 0 else redundant
+        if rows[i, STATUS] == PENDING or rows[i, T] >= oldest_t:
+            kept[count] = i
+            count, decided = count + 1, decided + (rows[i, STATUS] != PENDING)
+    for _ in range(decided - size):
+        for place in range(_least_useful(rows, kept, count, size // 2), count - 1):
+            kept[place] = kept[place + 1]
+        count -= 1
+    return kept[:count]
+
+
+@kernel
+def _open_row(fit: Table, n: int, i: int) -> None:
+    """Make room at `i` among `n` rows, for a range that starts from its neighbour's estimate."""
+    for row in range(n, max(i - 1, 0), -1):
+        for column in range(FIT_COLUMNS):
+            fit[row, column] = fit[row - 1, column]
+    for column in range(MEMBER, FIT_COLUMNS):
+        fit[i, column] = math.inf if column == PREDICTION_VAR else 0.0
+
+
+@kernel
+def _extent(rows: Table, n: int) -> float:
+    """The diagonal of the box round the places, relative to their source."""
+    west, east, south, north = math.inf, -math.inf, math.inf, -math.inf
+    for i in range(n):
+        x, y = rows[i, X] - rows[i, SOURCE_X], rows[i, Y] - rows[i, SOURCE_Y]
+        west, east, south, north = min(west, x), max(east, x), min(south, y), max(north, y)
+    return math.hypot(east - west, north - south)
 
 
 class Window:
     def __init__(self, settings: FilterSettings) -> None:
         self._settings = settings
-        self.rows = np.full((settings.window + settings.max_deferred + 2, ROW_COLUMNS), 0.0)
+        self.rows = np.full((settings.window + settings.max_deferred + _SLACK + 1, ROW_COLUMNS), 0.0)
         self.n = 0
         self.pending = 0
         self.trusted: list[Hypothesis] = []  # none, or the fit that judges and perhaps its mirror image
@@ -56,38 +107,40 @@ class Window:
         """Add a pending range. The caller sees to it that no more than `max_deferred` were pending."""
         rows, n = self.rows, self.n
         i = n
-        if n and row[T] < rows[n - 1, T]:
+        if n and row[T] < rows.item(n - 1, T):
             i = int(np.searchsorted(rows[:n, T], row[T], side="right"))
             rows[i + 1 : n + 1] = rows[i:n]
         rows[i] = row
-        source = max(i - 1, 0)  # the new row starts from its neighbour's estimate
         for hypothesis in self.trusted + self.candidates:
-            hypothesis.fit[source + 1 : n + 1] = hypothesis.fit[source:n]
-            hypothesis.fit[i, MEMBER] = 0
+            _open_row(hypothesis.fit, n, i)
         self.n += 1
         self.pending += 1
         return i
 
     def decide(self, i: int, status: float) -> None:
-        self.pending -= bool(self.rows[i, STATUS] == PENDING)
+        self.pending -= self.rows.item(i, STATUS) == PENDING
         self.rows[i, STATUS] = status
         for hypothesis in self.trusted:
             hypothesis.fit[i, MEMBER] = status == ACCEPTED
 
     def remove(self, i: int) -> None:
         self.pending -= bool(self.rows[i, STATUS] == PENDING)
-        self.n = n = self.n - 1
-        self.rows[i:n] = self.rows[i + 1 : n + 1]
-        for hypothesis in self.trusted + self.candidates:
-            hypothesis.fit[i:n] = hypothesis.fit[i + 1 : n + 1]
+        self._keep(np.delete(np.arange(self.n), i))
 
     def trim(self, now: float) -> None:
         """Drop the decided ranges that are too old or too many."""
         size, oldest_t = self._settings.window, now - self._settings.max_age_s
-        while self.n - self.pending > size:
-            self.remove(_least_useful(self.rows, self.n, size // 2, oldest_t))
-        while self.n and self.rows[0, T] < oldest_t and self.rows[0, STATUS] != PENDING:
-            self.remove(0)
+        if self.n - self.pending >= size + _SLACK or (self.n and self.rows.item(0, T) < oldest_t):
+            self._keep(_worth_keeping(self.rows, self.n, size, oldest_t))
+
+    def _keep(self, kept: Indices) -> None:
+        self.n = len(kept)
+        for table in (self.rows, *(hypothesis.fit for hypothesis in self.trusted + self.candidates)):
+            table[: self.n] = table.take(kept, axis=0)
+
+    def is_degenerate(self) -> bool:
+        """Whether the ranges were all heard in much the same place."""
+        return _extent(self.rows, self.n) < _SPREAD_SIGMAS * math.sqrt(self.rows[self.n - 1, NOISE_VAR])
 
     def find(self, id: int) -> int | None:
         """The newest row with that id."""
@@ -95,7 +148,7 @@ class Window:
         return int(found[-1]) if len(found) else None
 
     def with_status(self, status: float) -> list[int]:
-        return np.flatnonzero(self.rows[: self.n, STATUS] == status).tolist()
+        return (self.rows[: self.n, STATUS] == status).nonzero()[0].tolist()
 
     def shift_origin(self, pose: Table) -> None:
         shift_origin(self.rows[: self.n], pose)
