@@ -19,7 +19,7 @@ pytestmark = pytest.mark.parametrize("seed", range(int(os.environ.get("GKCM_TEST
 
 
 def holds(result, kept=0.95):
-    assert not result.false_accepts
+    assert [(each.t, each.decided_at, each.sigma_m) for each in result.false_accepts] == []
     assert result.kept() >= kept
 
 
