@@ -152,8 +152,8 @@ class CameraCheck(PoseCheck):
     def directions(self, groups: Indices) -> tuple[Floats, Floats]:
         """The direction check of each member, with the scales recovered from the other two.
 
-        Gives its squared Mahalanobis distance, with two degrees of freedom, and by how many sigmas the
-        member's own scale is positive. The first is NaN where the other two are parallel, the second where all are.
+        Gives its squared Mahalanobis distance, with two degrees of freedom, and by how many sigmas its own
+        scale is positive. The first is NaN where the other two are parallel, the second where all are.
         """
         members = [self.closures[column] for column in groups.T]
         scales, variances = np.zeros((2, len(groups), 3))
@@ -211,7 +211,8 @@ def _recover_scales(gaps: Floats, covariances: Floats, by_scale: Floats) -> tupl
     weighted = solved(covariances, by_scale)
     information = transposed(by_scale) @ weighted
     ridge = UNKNOWN_SCALE_M**-2 + 1e-12 * information
-    spread: Floats = np.linalg.inv(information + ridge * np.eye(by_scale.shape[-1]))
+    identity = np.eye(by_scale.shape[-1])
+    spread = solved(information + ridge * identity, identity[None])
     change = -times(spread, times(transposed(weighted), gaps))
     left = gaps + times(by_scale, change)
     return change, np.einsum("nii->ni", spread), squared_mahalanobis(left, covariances)

@@ -112,6 +112,12 @@ def own_variance_factor(maps: Solution) -> float:
     return maps.chi2 / maps.redundancy
 
 
+def _peaked(turns: Floats) -> Floats:
+    """For each axis, the variance of the Gaussian that is as dense at zero as these rotation vectors."""
+    close = np.exp(-0.5 * (turns / _SAME_TURN_RAD) ** 2).sum(axis=0)
+    return (_SAME_TURN_RAD * (len(turns) + 1) / np.maximum(close, 1e-3)) ** 2
+
+
 class _Trial:
     """The maps joined through some of the closures."""
 
@@ -185,9 +191,15 @@ class _Trial:
         claims = edges.poses[random.integers(len(edges), size=_CHANCE_SAMPLES)]
         errors = rigid.between(claims, rigid.between(poses[sources], poses[targets]))
         moves, turns = errors[:, :3, 3], rigid.rotation_vectors(errors)
-        # Among right-angled streets, turns agree by chance far more often than their variance suggests.
-        peaks = np.mean(np.exp(-0.5 * (turns / _SAME_TURN_RAD) ** 2), axis=0) / _SAME_TURN_RAD
-        turned = np.minimum(np.mean(turns**2, axis=0), np.maximum(peaks, 1e-3) ** -2)
+        # Among right-angled streets, turns agree by chance far more often than their variance suggests. So
+        # they do where a front end gets the turn right and the rest wrong, as the rejected closures show.
+        rejected = edges[np.flatnonzero(~members)]
+        misses = rigid.between(
+            rejected.poses, rigid.between(poses[rejected.sources], poses[rejected.targets])
+        )
+        turned = np.min(
+            [np.mean(turns**2, axis=0), _peaked(turns), _peaked(rigid.rotation_vectors(misses))], axis=0
+        )
         shuffled = np.concatenate([np.mean(moves**2, axis=0), turned])[rigid.AXES[freedom]]
         side = 2 if freedom == 3 else 3
         # 2 pi is the variance at which a Gaussian's peak is the density of a uniform angle.

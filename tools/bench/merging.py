@@ -29,6 +29,7 @@ _CITY_PAPER = {
     "DCS": (0.0, 0.0),
 }
 _CAMERA_PAPER = {_CLIQUE: (0.74, 2.2e-4), _ROTATIONS: (0.99, 2.2e-4)}
+_GNC_EVERY = 4  # trials; it takes several times as long as all the other methods together
 _WORLDS = 100  # in one trial
 _WORLD_LIMIT = chdtri(1, 0.11)  # the paper's threshold of 11% likelihood
 
@@ -79,26 +80,28 @@ def _city_trial(poses: int, own_loops: bool, seed: int) -> _Trial:
             {
                 _EXACT: select_closures(case.edges, closures, exact=True).accepted,
                 "DCS": merging_baselines.dcs(apart, case.edges, closures),
-                "GNC": merging_baselines.gnc(apart, case.edges, closures),
                 "DCS, started at the true poses": merging_baselines.dcs(truth, case.edges, closures),
             }
         )
+        if seed % _GNC_EVERY == 0:
+            trial.kept["GNC"] = merging_baselines.gnc(apart, case.edges, closures)
     return trial
 
 
-def _camera_trial(poses: int, aligned: bool, seed: int) -> _Trial:
-    case = merging_cases.cameras(seed, poses=poses, aligned=aligned)
+def _camera_trial(poses: int, true: int, aligned: bool, seed: int) -> _Trial:
+    case = merging_cases.cameras(seed, poses=poses, count=5 * true, false=4 * true, aligned=aligned)
     trial = _ours(case)
     trial.kept[_ROTATIONS] = max_clique(merging_baselines.pair_graph(case.edges, case.closures))
     return trial
 
 
 def _table(bench: Bench, title: str, trials: list[_Trial], paper: Mapping[str, tuple[float, float]]) -> None:
-    true = sum(int(trial.inlier.sum()) for trial in trials)
-    false = sum(len(trial.inlier) for trial in trials) - true
     rows: list[list[Cell]] = []
     for method in sorted(trials[0].kept, key=lambda name: not name.startswith(_OURS)):
-        kept = np.concatenate([trial.inlier[np.asarray(trial.kept[method], int)] for trial in trials])
+        ran = [trial for trial in trials if method in trial.kept]
+        inlier = np.concatenate([trial.inlier for trial in ran])
+        kept = np.concatenate([trial.inlier[np.asarray(trial.kept[method], int)] for trial in ran])
+        true, false = int(inlier.sum()), int((~inlier).sum())
         right, wrong = int(kept.sum()), int((~kept).sum())
         counts = f"{right:,} of {true:,}", f"{wrong:,} of {false:,}"
         rows.append([method, f"{right / true:.4f}", wrong / false, *counts, *paper.get(method, (None, None))])
@@ -107,8 +110,8 @@ def _table(bench: Bench, title: str, trials: list[_Trial], paper: Mapping[str, t
     note = (
         f"Ours merged the maps in {len(errors)} of {len(trials)} trials"
         + (f", with a median error of {np.median(errors):.2f} m RMS. " if errors else ". ")
-        + f"Median processor time: {np.median([trial.check_s for trial in timed]):.2f} s to solve the robots' own "
-        f"graphs, check all {len(trials[0].inlier)} closures and find the clique, then "
+        + f"Median processor time: {np.median([trial.check_s for trial in timed]):.2f} s to solve the "
+        f"robots' own graphs, check all {len(trials[0].inlier)} closures and find the clique, then "
         f"{np.median([trial.decide_s for trial in timed]):.2f} s to the verdicts."
     )
     header = ["Method", "TPR", "FPR", "True kept", "False kept", "Paper's TPR", "Paper's FPR"]
@@ -116,7 +119,7 @@ def _table(bench: Bench, title: str, trials: list[_Trial], paper: Mapping[str, t
 
 
 def _city(bench: Bench) -> None:
-    poses = 600 if bench.quick else 1000
+    poses = 250 if bench.quick else 1000
     for own_loops, kind in ((True, "with their own loop closures"), (False, "with odometry alone")):
         trials = bench.trials(functools.partial(_city_trial, poses, own_loops), runs=81, quick=1)
         title = f"City10000, 2 x {poses:,} poses {kind}: 15 true closures, 2 x 5 aliased, 90 random"
@@ -125,10 +128,10 @@ def _city(bench: Bench) -> None:
 
 
 def _cameras(bench: Bench) -> None:
-    poses = 250 if bench.quick else 500
+    poses, true = (120, 8) if bench.quick else (500, 20)
     for aligned, kind in ((False, "random"), (True, "copies of true sightings")):
-        trials = bench.trials(functools.partial(_camera_trial, poses, aligned), runs=100, quick=1)
-        title = f"Cameras on two robots of {poses} poses: 20 true sightings and 80 false, which are {kind}"
+        trials = bench.trials(functools.partial(_camera_trial, poses, true, aligned), runs=100, quick=1)
+        title = f"Cameras, 2 x {poses} poses: {true} true sightings and {4 * true} false, which are {kind}"
         _table(bench, title, trials, {} if aligned else _CAMERA_PAPER)
     sigmas = merging_cases.CAMERA_SIGMAS.tolist(), merging_cases.CAMERA_STEP_SIGMAS.tolist()
     print("\nSigmas of azimuth, elevation and rotation, in radians:", sigmas[0])

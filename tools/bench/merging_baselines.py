@@ -53,6 +53,9 @@ def gnc(start: Poses, edges: Sequence[PoseEdge], closures: Sequence[PoseEdge]) -
         factors.add(gtsam_factor(closure, keys, gtsam_noise(closure)))
     parameters = gtsam.GncLMParams()
     parameters.setLossType(gtsam.GncLossType.TLS)
+    # By default it takes its first step, where every weight is nearly zero, for the last.
+    parameters.setWeightsTol(1e-12)
+    parameters.setRelativeCostTol(1e-12)
     parameters.setKnownInliers(list(range(known)))
     optimizer = gtsam.GncLMOptimizer(factors, values, parameters)
     optimizer.optimize()

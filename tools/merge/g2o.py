@@ -46,10 +46,15 @@ def parse_g2o(text: Text, first_ids: Sequence[int] | None) -> Graph:
     lines: list[_Line] = []
     landmarks: list[int] = []
     origins: set[int] = set()
+    kind = ""  # of the first edge
     for line, fields in records(text):
         tag = fields[0]
         try:
             if tag in _EDGES:
+                if tag != (kind := kind or tag):
+                    raise ValueError(
+                        "a 2D edge in a 3D graph" if tag == "EDGE_SE2" else "a 3D edge in a 2D graph"
+                    )
                 lines.append(_edge(text, line, fields))
             elif tag in _POSES:
                 if _at_origin(fields):

@@ -34,7 +34,8 @@ def describe(graph: Graph) -> list[str]:
     robots = graph.robots
     lines = [
         f"{graph.text.name}: {graph.format}, {len(robots):,} robots, "
-        f"{_counted(len(graph.edges), 'edge')} within robots, {_counted(len(graph.closures), 'closure')} between them"
+        f"{_counted(len(graph.edges), 'edge')} within robots, "
+        f"{_counted(len(graph.closures), 'closure')} between them"
     ]
     for robot, names in list(robots.items())[:_MOST_NAMED]:
         lines.append(f"  robot {robot}: {_counted(len(names), 'pose')}, {names[0]} to {names[-1]}")
