@@ -18,6 +18,7 @@ from gkcm.tools.bench.problem import Problem
 from gkcm.tools.bench.worlds import World
 
 _MOST_FOR_MILP = 25  # vertices; HiGHS takes minutes on 50
+_HIERARCHY = (2, 3, 4)
 _UPDATES = 10  # the last ranges, over which an update's time is averaged
 
 
@@ -95,41 +96,47 @@ def _clique_times(bench: Bench) -> None:
     )
 
 
-def _time_ranges(count: int, share: float, threads: int, seed: int) -> dict[str, tuple[float, float, int]]:
-    """For each way of working: the milliseconds of a batch and of an update, and the fours checked."""
-    rows = Problem.of(World(count, share).case(seed).log).rows(np.arange(count))
-    ways: dict[str, tuple[tuple[int, ...], int]]
-    ways = {"groups of 2, 3 and 4": ((2, 3, 4), 1), "groups of 2, 3 and 4, all cores": ((2, 3, 4), threads)}
-    if share:
-        ways = {"groups of 4": ((4,), 1), "groups of 3 and 4": ((3, 4), 1)} | ways
-    results = {}
-    for name, (levels, workers) in ways.items():
-        checks = {size: check for size, check in range_checks(rows).items() if size in levels}
-        build_ms, graph = _timed(partial(Hypergraph.build, checks, count, threads=workers))
-        search_ms, _ = _timed(partial(max_clique, graph, threads=workers))
-        checked, last = graph.checked[4], range(count - _UPDATES, count)
-        graph.remove(*last)
-        search = IncrementalClique(graph)
-        update_ms = statistics.fmean(_timed(partial(search.add, vertex))[0] for vertex in last)
-        results[name] = build_ms + search_ms, update_ms if workers == 1 else np.nan, checked
-    return results
+def _time_ranges(world: World, levels: tuple[int, ...], threads: int, seed: int) -> tuple[float, float, int]:
+    """The milliseconds of a batch and of an update, which uses one thread, and the fours checked."""
+    count = world.poses
+    rows = Problem.of(world.case(seed).log).rows(np.arange(count))
+    checks = {size: check for size, check in range_checks(rows).items() if size in levels}
+    build_ms, graph = _timed(partial(Hypergraph.build, checks, count, threads=threads))
+    search_ms, _ = _timed(partial(max_clique, graph, threads=threads))
+    checked, last = graph.checked[4], range(count - _UPDATES, count)
+    if threads > 1:
+        return build_ms + search_ms, np.nan, checked
+    graph.remove(*last)
+    search = IncrementalClique(graph)
+    update_ms = statistics.fmean(_timed(partial(search.add, vertex))[0] for vertex in last)
+    return build_ms + search_ms, update_ms, checked
 
 
 def _range_times(bench: Bench) -> None:
-    count = 20 if bench.quick else 100
-    _time_ranges(20, 0.5, 1, 0)  # compiles
-    rows: list[list[Cell]] = []
-    for share, runs in ((0.8, 9), (0.0, 3)):
-        trials = bench.trials(partial(_time_ranges, count, share, bench.jobs), runs, 1, serial=True)
-        for name in trials[0]:
-            rows.append(
-                [f"{share:.0%}", name, *np.median([trial[name] for trial in trials], axis=0).tolist()]
-            )
+    def medians(world: World, levels: tuple[int, ...] = _HIERARCHY, threads: int = 1) -> list[Cell]:
+        runs = 9 if world.outlier_share else 3
+        trials = bench.trials(partial(_time_ranges, world, levels, threads), runs, 1, serial=True)
+        return list(np.median(trials, axis=0))
+
+    count, costs = 20 if bench.quick else 100, ["Batch (ms)", "Update (ms)", "Fours checked"]
+    _time_ranges(World(20, 0.5), _HIERARCHY, 1, 0)  # compiles
+    ways = [(0.8, (4,), 1), (0.8, (3, 4), 1)]
+    ways += [(share, _HIERARCHY, threads) for share in (0.8, 0.0) for threads in sorted({1, bench.jobs})]
+    rows: list[list[Cell]] = [
+        [f"{share:.0%}", ", ".join(map(str, levels)), threads, *medians(World(count, share), levels, threads)]
+        for share, levels, threads in ways
+    ]
     bench.table(
         f"{count} ranges: the checks and the search together",
-        ["Outliers", "Checks", "Batch (ms)", "Update (ms)", "Fours checked"],
-        [*rows, ["80%", "the paper's C++, 100 ranges", "over 40,000", 3000.0, None]],
-        f"Medians. All cores: {bench.jobs}. An update adds one of the last {_UPDATES} ranges.",
+        ["Outliers", "Groups checked", "Threads", *costs],
+        [*rows, ["80%", "the paper's C++, 100 ranges", None, "over 40,000", 3000.0, None]],
+        f"Medians. An update adds one of the last {_UPDATES} ranges and searches from it.",
+    )
+    sizes = (16,) if bench.quick else (16, 32, 64, 128)
+    bench.table(
+        "The same by the number of ranges, with 80% outliers, the whole hierarchy and one thread",
+        ["Ranges", *costs],
+        [[size, *medians(World(size))] for size in sizes],
     )
 
 

@@ -107,6 +107,8 @@ def consistency_graph(rows: Floats, confidence: float = CONFIDENCE) -> Hypergrap
 def heuristic_clique(graph: Hypergraph) -> Indices:
     """From each vertex, take its best connected edge, then its best connected candidates in turn."""
     edges = graph.edges()
+    by_vertex = np.argsort(edges.ravel().astype(np.int16), kind="stable") // graph.k
+    edges_of = np.split(by_vertex, np.bincount(edges.ravel(), minlength=graph.capacity).cumsum())
     best: list[int] = []
 
     def completions(group: tuple[int, ...]) -> int:
@@ -114,7 +116,7 @@ def heuristic_clique(graph: Hypergraph) -> Indices:
         return int.from_bytes(graph.table[row_of(graph.capacity, a, b, c)].tobytes(), "little")
 
     for start in graph.vertices:
-        own = edges[(edges == start).any(axis=1)]
+        own = edges[edges_of[start]]
         connections = np.bincount(own.ravel(), minlength=graph.capacity)
         if np.count_nonzero(connections) <= len(best):
             continue

@@ -35,6 +35,7 @@ def test_tables_are_markdown(capsys):
     ("arguments", "message"),
     [
         (["montecarlo"], "did you mean monte-carlo"),
+        (["monte-carlo", "--method", "magic"], "no method 'magic', only ours: streaming filter"),
         (["baselines"], "baselines needs --log"),
         (["baselines", "--log", "absent.pyfg"], "absent.pyfg"),
     ],
@@ -47,7 +48,13 @@ def test_mistakes_are_named(arguments, message, capsys):
 def test_the_list_says_what_each_experiment_needs(capsys):
     assert main(["bench", "--list"]) == 0
     lines = {line.split()[0]: line for line in capsys.readouterr().out.splitlines()}
-    assert lines["baselines"].endswith("--log [--milp]") and "--" not in lines["monte-carlo"]
+    assert lines["baselines"].endswith("--log [--method] [--milp]") and "--" not in lines["association"]
+
+
+def test_one_method_can_be_run_alone(capsys):
+    assert main(["bench", "monte-carlo", "--quick", "--method", "pcm"]) == 0
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+    assert [row.split()[1] for row in rows[2:]] == ["PCM"]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +66,7 @@ def test_the_list_says_what_each_experiment_needs(capsys):
         ("noise-sweep", "| RANSAC"),
         ("planted-clique", "| 29      | 1 "),
         ("clique-time", "| MILP"),
-        ("graph-time", "groups of 3 and 4"),
+        ("graph-time", "| 2, 3, 4 "),
         ("association", "ours, n estimated"),
         ("association-stream", "estimated"),
     ],
