@@ -1,5 +1,6 @@
 import json
 import re
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import gtsam
@@ -123,6 +124,22 @@ def test_it_says_when_there_is_nothing_to_trust(merge, false, words):
     assert words in Path("out.html").read_text()
 
 
+def test_symbol_keys_are_shown_as_letters_and_written_in_full(merge):
+    fleet = Fleet(8)
+    _, said = merge(g2o_text([*fleet.edges, fleet.measure("A3", "B4")], symbol))
+    assert "robot b: 40 poses, b0 to b39" in said
+    assert json.loads(Path("v.jsonl").read_text())["target"] == str(symbol("B4"))
+
+
+def test_verdicts_have_standard_output_to_themselves(tmp_path, capsys):
+    graph, out = tmp_path / "graph", tmp_path / "out"
+    graph.write_text(pyfg_text(Fleet(6).mixed()))
+    with out.open("w") as stdout, redirect_stdout(stdout):
+        assert main(["merge", str(graph), "--verdicts", str(out)]) == 0
+    assert [json.loads(line)["id"] for line in out.read_text().splitlines()] == list(range(20))
+    assert "accepted 8 of 20" in capsys.readouterr().err
+
+
 def test_it_names_the_robot_that_was_left_out(merge):
     fleet = Fleet(8, robots="ABC")
     _, said = merge(g2o_text(fleet.edges + fleet.true(5) + fleet.false(4, "BC"), numbered(40)))
@@ -171,7 +188,7 @@ SIGHT = "0 0 0 1 1 0 0 0 0 1 0 0 0 1 0 0 1 0 1"
         (TWO_CHAINS + f"EDGE_SE2 0 -6 {STEP}\n", [], "line 3: an id is a whole number"),
         (TWO_CHAINS + f"EDGE_SE2 6 6 {STEP}\n", [], "line 3: .* itself"),
         (TWO_CHAINS + f"EDGE2 0 6 {STEP}\n", [], "line 3: EDGE2 is TORO's"),
-        (TWO_CHAINS + f"EDGE_SE2 0 9 {STEP}\n", [], "no odometry joins pose 9"),
+        (TWO_CHAINS + f"EDGE_SE2 0 9 {STEP}\n", [], "line 3: no odometry joins pose 9"),
         (TWO_CHAINS + g2o_text(Fleet(0, 6).edges[:1], numbered(9, 6)), [], "line 3: a 3D edge in a 2D graph"),
         (f"EDGE_SE2 0 1 {STEP}\n", [], "one unbroken chain.*--robots"),
         (TWO_CHAINS, ["--robots", "0,4"], "id 4"),
@@ -202,3 +219,19 @@ def test_real_robots_with_only_ranges_between_them_are_told_so(merge, shared):
     assert accepted == []
     assert "5 robots" in said
     assert "not used: range" in said
+
+
+def test_the_examples_in_the_manual_work(tmp_path, monkeypatch, capsys):
+    manual = (Path(__file__).parents[2] / "docs" / "merge.md").read_text(encoding="utf-8")
+    shell, summary, verdict, cameras, program, printed = re.findall(r"```\w+\n(.*?)```", manual, re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    _, graph, command = re.split(r"END'?\n", shell)
+    Path("pair.g2o").write_text(graph)
+    assert main(command.split()[1:]) == 0
+    assert capsys.readouterr().out == summary
+    assert Path("verdicts.jsonl").read_text().endswith(verdict)
+    Path("cameras.txt").write_text(cameras)
+    assert main(["merge", "cameras.txt"]) == 0
+    assert "accepted 4 of 5; rejected 1 inconsistent" in capsys.readouterr().out
+    exec(program, {})
+    assert capsys.readouterr().out == printed

@@ -29,7 +29,6 @@ _CITY_PAPER = {
     "DCS": (0.0, 0.0),
 }
 _CAMERA_PAPER = {_CLIQUE: (0.74, 2.2e-4), _ROTATIONS: (0.99, 2.2e-4)}
-_GNC_EVERY = 4  # trials; it takes several times as long as all the other methods together
 _WORLDS = 100  # in one trial
 _WORLD_LIMIT = chdtri(1, 0.11)  # the paper's threshold of 11% likelihood
 
@@ -81,10 +80,9 @@ def _city_trial(poses: int, own_loops: bool, seed: int) -> _Trial:
                 _EXACT: select_closures(case.edges, closures, exact=True).accepted,
                 "DCS": merging_baselines.dcs(apart, case.edges, closures),
                 "DCS, started at the true poses": merging_baselines.dcs(truth, case.edges, closures),
+                "GNC": merging_baselines.gnc(apart, case.edges, closures),
             }
         )
-        if seed % _GNC_EVERY == 0:
-            trial.kept["GNC"] = merging_baselines.gnc(apart, case.edges, closures)
     return trial
 
 
@@ -96,12 +94,11 @@ def _camera_trial(poses: int, true: int, aligned: bool, seed: int) -> _Trial:
 
 
 def _table(bench: Bench, title: str, trials: list[_Trial], paper: Mapping[str, tuple[float, float]]) -> None:
+    inlier = np.concatenate([trial.inlier for trial in trials])
+    true, false = int(inlier.sum()), int((~inlier).sum())
     rows: list[list[Cell]] = []
     for method in sorted(trials[0].kept, key=lambda name: not name.startswith(_OURS)):
-        ran = [trial for trial in trials if method in trial.kept]
-        inlier = np.concatenate([trial.inlier for trial in ran])
-        kept = np.concatenate([trial.inlier[np.asarray(trial.kept[method], int)] for trial in ran])
-        true, false = int(inlier.sum()), int((~inlier).sum())
+        kept = np.concatenate([trial.inlier[np.asarray(trial.kept[method], int)] for trial in trials])
         right, wrong = int(kept.sum()), int((~kept).sum())
         counts = f"{right:,} of {true:,}", f"{wrong:,} of {false:,}"
         rows.append([method, f"{right / true:.4f}", wrong / false, *counts, *paper.get(method, (None, None))])
@@ -188,7 +185,7 @@ def _line_trial(seed: int) -> Flags:
 
 
 def _line(bench: Bench) -> None:
-    outcomes = np.concatenate(bench.trials(_line_trial, runs=100, quick=1))
+    outcomes = np.concatenate(bench.trials(_line_trial, runs=1000, quick=1))
     rows = [
         [name, f"{outcomes[:, column].all(axis=1).mean():.2%}", f"{outcomes[:, column, 0].mean():.2%}", paper]
         for column, (name, (_, paper)) in enumerate(_LINE_METHODS.items())

@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from collections.abc import Iterable
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from gkcm.core.closures import EdgeError
@@ -11,9 +12,8 @@ from gkcm.core.merging import CONFIDENCE, MIN_CLOSURES, MapMerger, Merge
 from gkcm.tools.logs.text import printable
 from gkcm.tools.merge.graph import Graph
 from gkcm.tools.merge.graph_file import merged_lines, read_graph
-from gkcm.tools.merge.solve import solve
 from gkcm.tools.merge.summary import describe, findings, pair_lines
-from gkcm.tools.outputs import check_outputs
+from gkcm.tools.outputs import check_outputs, is_stdout
 from gkcm.tools.report.page import require_matplotlib
 
 _OUTPUTS = {
@@ -54,8 +54,16 @@ def _ids(text: str) -> list[int]:
 
 
 def run(args: argparse.Namespace) -> int:
+    outputs = {f"--{name}": path for name in _OUTPUTS if (path := getattr(args, name))}
+    check_outputs(outputs, [args.graph])
+    summary = sys.stderr if any(map(is_stdout, outputs.values())) else sys.stdout
+    with redirect_stdout(summary):
+        _merge(args)
+    return 0
+
+
+def _merge(args: argparse.Namespace) -> None:
     merger = MapMerger(confidence=args.confidence, exact=args.exact, min_closures=args.min_closures)
-    check_outputs({f"--{name}": getattr(args, name) for name in _OUTPUTS}, [args.graph])
     if args.report:
         require_matplotlib()
     graph = read_graph(args.graph, args.robots)
@@ -70,6 +78,8 @@ def run(args: argparse.Namespace) -> int:
         args.verdicts.write_text("".join(_verdict_lines(graph, merge)), encoding="utf-8")
     _say(["", *pair_lines(graph, merge), *findings(graph, merge)])
     if args.merged or args.report:
+        from gkcm.tools.merge.solve import solve  # gtsam is slow to load
+
         edges = [*graph.edges, *merge.closures.values()]
         maps, chi2 = solve(merge.maps, edges)
         _say([f"Solved with gtsam: chi-squared {chi2:,.1f} over {len(edges):,} edges."])
@@ -80,7 +90,6 @@ def run(args: argparse.Namespace) -> int:
             from gkcm.tools.merge.report import write_report
 
             write_report(args.report, args.graph.name, graph, merge, maps)
-    return 0
 
 
 def _verdict_lines(graph: Graph, merge: Merge) -> Iterable[str]:

@@ -166,9 +166,10 @@ def _breaks(
     positions = [bisect.bisect_left(keys, start) for start in starts]
     for first, after in pairwise([*positions, len(keys)]):
         if after - first == 1:
-            raise InputError(
-                f"{text.name}: no odometry joins pose {keys[first]} to the id before or after it, so the "
-                f"robots cannot be told apart; {_HINT}"
+            raise text.error(
+                next(each.line for each in lines if keys[first] in (each.source, each.target)),
+                f"no odometry joins pose {keys[first]} to the id before or after it, so the robots cannot be "
+                f"told apart; {_HINT}",
             )
     return starts
 

@@ -48,6 +48,11 @@ class Graph:
                 line, f"a camera edge must join two robots, and both of these poses are {source}'s"
             )
 
+    def label(self, name: Hashable) -> str:
+        """A pose's name for people. A symbol key is its letter and index, as gtsam prints it."""
+        robot, index = self.poses[name]
+        return str(name) if name == index else f"{robot}{index}"
+
     def robots_of(self, edge: PoseEdge | CameraEdge) -> tuple[str, str]:
         return self.poses[edge.source][0], self.poses[edge.target][0]
 

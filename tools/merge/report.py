@@ -107,7 +107,7 @@ def _closures(graph: Graph, merge: Merge) -> list[page.Html]:
     rows = []
     for each in sorted(merge.verdicts, key=lambda each: each.verdict != "accepted")[:_MOST_ROWS]:
         closure = graph.closures[each.id]
-        where = (each.id, graph.line_of(closure), closure.source, closure.target)
+        where = (each.id, graph.line_of(closure), graph.label(closure.source), graph.label(closure.target))
         rows.append(
             (*map(str, where), each.verdict, each.reason, "" if each.chi2 is None else f"{each.chi2:,.1f}")
         )

@@ -38,7 +38,8 @@ def describe(graph: Graph) -> list[str]:
         f"{_counted(len(graph.closures), 'closure')} between them"
     ]
     for robot, names in list(robots.items())[:_MOST_NAMED]:
-        lines.append(f"  robot {robot}: {_counted(len(names), 'pose')}, {names[0]} to {names[-1]}")
+        span = f"{graph.label(names[0])} to {graph.label(names[-1])}"
+        lines.append(f"  robot {robot}: {_counted(len(names), 'pose')}, {span}")
     if graph.unused:
         lines.append(
             "  not used: " + ", ".join(f"{kind} ({count:,})" for kind, count in graph.unused.items())
@@ -69,7 +70,7 @@ def robots_by_map(graph: Graph, merge: Merge) -> list[list[str]]:
 def findings(graph: Graph, merge: Merge) -> list[str]:
     groups = robots_by_map(graph, merge)
     lines = [
-        f"Merged {_listed(robots)} into one map, in the frame of pose {next(iter(poses))}."
+        f"Merged {_listed(robots)} into one map, in the frame of pose {graph.label(next(iter(poses)))}."
         for robots, poses in zip(groups, merge.maps, strict=True)
         if len(robots) > 1
     ]
