@@ -23,6 +23,7 @@ from gkcm.core.rows import (
     ACCEPTED,
     CHART_RESIDUAL,
     CHART_VAR,
+    ID,
     NOISE_VAR,
     PENDING,
     SETTLED,
@@ -33,12 +34,15 @@ from gkcm.core.rows import (
     Table,
 )
 from gkcm.core.settings import FilterSettings
-from gkcm.core.smoother import HEEDS_CHART, LOG_LIKELIHOOD, LOG_NOISE, MEMBER, RESIDUAL, SURVEY_VAR, smooth
+from gkcm.core.smoother import CLUTTER, HEEDS_CHART, LOG_LIKELIHOOD, LOG_NOISE, MEMBER, RESIDUAL, SURVEY_VAR, smooth
 from gkcm.core.window import Window
 
 # Doubt is Page's cumulative sum of the log odds that the fit has lost its beacon.
 _DOUBT_LIMIT, _DOUBT_CEILING = 3.0, 8.0
-_HIT_BY_CHANCE = 0.08  # the share of ranges that a lost fit would still seem to predict
+# A lost fit still has this share of its usual hits, as the true ranges cross its predictions, and those that
+# the clutter in so many sigmas gives it. Of the true ranges that it misses, most lie to one side.
+_LUCK, _GATE_WIDTH, _ONE_SIDED = 0.08, 5.0, 0.6
+_RAREST_MISS = 0.05  # the least share that either kind of miss, early or late, is expected to have
 _RECORD_LENGTH = 32  # ranges over which the shares of hits and of early misses are averaged
 _LEARNING_RATE = 0.3  # for each range
 # While the chart has the answers, a fit is refreshed less often the longer it has stood. These count ranges.
@@ -60,6 +64,7 @@ class Ruling(NamedTuple):
 class BeaconMemory(Struct):
     depth_known: bool = False
     survey: list[float] | None = None  # x, y and variance, in the frame of the track's first pose
+    survey_error_m: float | None = None  # set once the ranges have overruled the survey
     source: list[float] | None = None  # where a moving source first said that it was
     slot: int | None = None  # in the chart
     heard: int = 0
@@ -117,14 +122,14 @@ class Beacon:
                 and not memory.doubted
                 and not self._is_due(memory.refitted_at, _REFIT_EVERY)
             ):
-                self._update_doubt(charted, window.rows.item(i, CHART_RESIDUAL) < 0)
+                self._update_doubt(charted, i, window.rows.item(i, CHART_RESIDUAL), window.rows.item(i, CHART_VAR))
                 return i, VAGUE if memory.doubted else charted
         if window.trusted:
             self.refit()
         if window.trusted:
             best, last = window.trusted[0], window.n - 1
             seen = min(assess(window.rows, each.fit, each.model, i) for each in window.trusted)
-            self._update_doubt(seen, prediction(window.rows, best.fit, best.model, i)[0] < 0)
+            self._update_doubt(seen, i, *prediction(window.rows, best.fit, best.model, i))
             if memory.slot is not None and seen == SAFE and charted == VAGUE:
                 self._chart.fuse()
             if len(window.trusted) == 1 and not memory.doubted and memory.source is None:
@@ -183,23 +188,21 @@ class Beacon:
             self.memory.slot = None
             self.window.rows[:, CHART_VAR] = math.inf
 
-    def _update_doubt(self, seen: int, early: bool) -> None:
-        memory = self.memory
+    def _update_doubt(self, seen: int, i: int, residual: float, prediction_var: float) -> None:
+        memory, model = self.memory, self.window.trusted[0].model
         hits, earlies = memory.shares
-        was_doubted = memory.doubt >= _DOUBT_LIMIT
-        if seen == SAFE:
-            if memory.doubt:
-                memory.doubt = max(
-                    0.0, memory.doubt + math.log(_HIT_BY_CHANCE / max(hits, 2 * _HIT_BY_CHANCE))
-                )
-        elif seen != VAGUE:
-            usual = earlies if early else 1 - hits - earlies
-            odds = max((1 - _HIT_BY_CHANCE) / max(1 - hits, 0.1), 0.5 / max(usual, 0.05), 1.0)
-            memory.doubt = min(_DOUBT_CEILING, memory.doubt + math.log(odds))
+        was_doubted, hit, early = memory.doubt >= _DOUBT_LIMIT, seen <= VAGUE, residual < 0
+        noise_var = self.window.rows.item(i, NOISE_VAR) * math.exp(model.item(LOG_NOISE))
+        luck = (_LUCK + _GATE_WIDTH * model.item(CLUTTER)) * math.sqrt(1 + prediction_var / noise_var)
+        if not luck < 1:
+            luck = 1.0
+        usual = max(earlies if early else 1 - hits - earlies, _RAREST_MISS)
+        odds = luck if hit else 1 + _ONE_SIDED * hits * (1 - luck) / usual
+        memory.doubt = min(max(memory.doubt + math.log(odds), 0.0), _DOUBT_CEILING)
         memory.doubted = was_doubted or memory.doubt >= _DOUBT_LIMIT
-        if seen != VAGUE and not memory.doubted:
-            memory.shares[0] += ((seen == SAFE) - hits) / _RECORD_LENGTH
-            memory.shares[1] += ((seen != SAFE and early) - earlies) / _RECORD_LENGTH
+        if luck < 1 and not memory.doubted:
+            memory.shares[0] += (hit - hits) / _RECORD_LENGTH
+            memory.shares[1] += ((not hit and early) - earlies) / _RECORD_LENGTH
 
     def rule(self) -> Ruling:
         """What the trusted fit, as last refitted, says of the pending ranges."""
@@ -223,15 +226,17 @@ class Beacon:
         memory.doubt, memory.doubted, memory.adopted_at = 0.0, False, memory.heard
         memory.mirrored_at = memory.heard - _MIRROR_EVERY[1]
         if finding.overrules or not window.trusted:
-            memory.found_at = memory.heard
+            memory.found_at, memory.survey_error_m = memory.heard, None
             self.leave_chart()
         window.trusted, window.candidates = [best], []
         for i in window.with_status(ACCEPTED):
             if not members[i]:
                 window.decide(i, SETTLED)
+        # A rejection is final, but the range can still hold the fit. With no id it is never retracted.
+        rows[finding.witnesses, STATUS], rows[finding.witnesses, ID] = ACCEPTED, math.nan
         best.fit[:n, MEMBER] = rows[:n, STATUS] == ACCEPTED
         best.model[HEEDS_CHART], best.model[SURVEY_VAR] = True, 0.0
-        return Ruling(finding.vouched, [], finding.refuted)
+        return Ruling(finding.vouched, [], [i for i in finding.refuted if not math.isnan(rows[i, ID])])
 
     def place(self) -> tuple[float, float]:
         """Where the trusted fit puts the source of the newest range."""

@@ -37,20 +37,21 @@ from gkcm.core.smoother import (
     SURVEY_VAR,
 )
 
-# Distances are in range sigmas. Strangers are counted in a narrow band and a wide one, and the results averaged.
+# Distances are in range sigmas. Strangers are counted in a narrow band and a wide one, and the odds averaged.
 _NARROW, _WIDE = 8.0, 20.0
-_FAR, _BACKGROUND_STRANGERS = (
-    60.0,
-    2.0,
-)  # the busier side, out to here, is worth this many strangers in a band
+# The density on the busier side, out to _FAR, is a prior that is worth this many strangers in a band.
+_FAR, _BACKGROUND_STRANGERS = 60.0, 2.0
 _EARLY_WEIGHT = 1.3  # echoes come late, so a stranger before the prediction is worse news than one after it
 _ALIKE, _RECENT = 2.5, 5  # a range this near to one of that many before it is a repeat
 _HABIT, _LEAST_WEIGHT = 1.5, 0.3  # a habit is undercounted by about this factor
 _STRIDE = 1.5  # a member is wholly new once the vehicle has moved this far
-# The likelihood pays in full for placing the beacon, though a cloud of echoes must be placed too. This share of
-# each member's density is taken from its leave-one-out residual, which does not pay.
+# The likelihood pays in full for placing the beacon, though a cloud of echoes must be placed too. This share
+# of each member's density is taken from its leave-one-out residual, which does not pay.
 _HINDSIGHT = 0.2
-_CLUTTER_RANGES, _CLUTTER_MEMBERS, _OWN_TAIL = 48, 8, 4.0
+# Clumps are a Dirichlet draw of this concentration over so many parts of the window.
+_PARTS, _CLUMPING, _UNEVEN = 6, 0.5, 0.1
+_CLUTTER_RANGES, _CLUTTER_MEMBERS = 64, 8  # clutter is counted back over at least so many of each
+_OWN_TAIL, _CLOSE = 4.0, 10.0  # true ranges reach the first; clutter within the second does most harm
 
 
 @subroutine
@@ -61,15 +62,21 @@ def _sigma(rows: Table, model: Table, i: int) -> float:
 @kernel
 def count_clutter(rows: Table, n: int, fit: Table, model: Table) -> None:
     """Note in the model how thick the recent strangers lie about the predictions."""
-    noise, members, strangers = math.exp(model[LOG_NOISE]), 0.0, 0.0
-    for i in range(n - 1, -1, -1):
+    noise, members, close, wide = math.exp(model[LOG_NOISE]), 0.0, 0.0, 0.0
+    oldest = 0  # the window drops old strangers first, so before its oldest one the members would be too many
+    while oldest < n - _CLUTTER_MEMBERS * 3 and fit[oldest, MEMBER]:
+        oldest += 1
+    for i in range(n - 1, oldest - 1, -1):
         if fit[i, MEMBER]:
             members += 1
-        elif _OWN_TAIL**2 < fit[i, RESIDUAL] ** 2 / (noise * rows[i, NOISE_VAR]) < _WIDE**2:
-            strangers += 1
+        else:
+            square = fit[i, RESIDUAL] ** 2 / (noise * rows[i, NOISE_VAR])
+            close, wide = close + (_OWN_TAIL**2 < square < _CLOSE**2), wide + (_OWN_TAIL**2 < square < _WIDE**2)
         if n - i >= _CLUTTER_RANGES and members >= _CLUTTER_MEMBERS:
             break
-    model[CLUTTER] = (strangers + 1) / (members + 1) / (2 * (_WIDE - _OWN_TAIL))
+    density = max(close / (_CLOSE - _OWN_TAIL), (wide + 1) / (_WIDE - _OWN_TAIL)) / 2
+    true = max(members - 2 * _OWN_TAIL * density, members / 2)  # the clutter has its share of the members too
+    model[CLUTTER] = density / (true + 1)
 
 
 @subroutine
@@ -99,6 +106,21 @@ def _odds_in_band(members: float, strangers: float, half_width: float, backgroun
     known = _BACKGROUND_STRANGERS + strangers
     counts = math.lgamma(members + 1) + math.lgamma(known) - math.lgamma(known + members)
     return counts + members * math.log(2 * half_width + _BACKGROUND_STRANGERS / background)
+
+
+@subroutine
+def _evenness(fit: Table, begin: int, n: int) -> float:
+    """The log odds that the members come at one rate throughout, as a beacon's do, and not in clumps, as a
+    habit's do. A beacon may also start late or fade, which limits what clumps can count against it."""
+    odds, total = 0.0, 0.0
+    for part in range(_PARTS):
+        count = 0.0
+        for i in range(begin + part * (n - begin) // _PARTS, begin + (part + 1) * (n - begin) // _PARTS):
+            count += fit[i, MEMBER]
+        odds -= count * math.log(_PARTS) + math.lgamma(count + _CLUMPING) - math.lgamma(_CLUMPING)
+        total += count
+    odds += math.lgamma(total + _PARTS * _CLUMPING) - math.lgamma(_PARTS * _CLUMPING)
+    return math.log((1 - _UNEVEN) * math.exp(odds) + _UNEVEN)
 
 
 @subroutine
@@ -145,6 +167,11 @@ def weigh(rows: Table, n: int, fit: Table, model: Table, weights: Table) -> tupl
             members, count, begin, end = members + weights[i], count + 1, min(begin, i), i
         last = i
 
+    since = 0  # the last range that was accepted for another fit before this one began
+    for i in range(begin):
+        if rows[i, STATUS] == ACCEPTED and not fit[i, MEMBER]:
+            since = i
+
     # A trusted fit answers only for the stretch that it is carried into.
     begin, end = (max(begin - _RECENT, 0), min(end + _RECENT, n)) if model[HEEDS_CHART] else (0, n)
     narrow, wide, early, late = 0.0, 0.0, 0.0, 0.0
@@ -158,8 +185,8 @@ def weigh(rows: Table, n: int, fit: Table, model: Table, weights: Table) -> tupl
     background = (max(early, late) + members / 2 + 1) / _FAR
     evidence += _odds_in_band(members, narrow, _NARROW, background) / 2
     evidence += _odds_in_band(members, wide, _WIDE, background) / 2
-    for k in range(
-        0 if model[HEEDS_CHART] else LEVELS
-    ):  # a fresh fit pays for the noise levels that it chose
-        evidence -= ((model[LOG_NOISE + k] - model[EXPECTED_LEVELS + k]) / model[LEVEL_SIGMAS + k]) ** 2 / 2
+    if not model[HEEDS_CHART]:
+        evidence += min(1.0, 2 * repeats) * _evenness(fit, since, n)
+        for k in range(LEVELS):  # a fresh fit pays for the noise levels that it chose
+            evidence -= ((model[LOG_NOISE + k] - model[EXPECTED_LEVELS + k]) / model[LEVEL_SIGMAS + k]) ** 2 / 2
     return evidence + min(borrowed, 0.0), members

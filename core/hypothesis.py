@@ -47,10 +47,10 @@ from gkcm.core.smoother import (
 )
 
 GATE_SIGMAS = 3.6  # of a residual's own spread; real arrivals have longer tails than a normal
-# A range is safe if it is within _SAFE_SIGMAS of the truth even when its prediction is _DOUBT_SIGMAS off.
+# A range is safe if the chance that it is both false and over _HARM_SIGMAS from the truth is under _RISK,
+# with a prediction whose sigma is _MODESTY times what the fit claims.
 _HARM_SIGMAS, _RISK, _MODESTY = 10.0, 0.003, 1.2
 _PLAIN_MISS_SIGMAS = 6.0
-_BAND_SIGMAS = 20.0  # outliers are taken to be evenly spread within this distance of a prediction
 
 # What a fit makes of a range.
 SAFE, VAGUE, NEAR_MISS, MISS = 0, 1, 2, 3
@@ -110,7 +110,7 @@ def refutes(rows: Table, fit: Table, model: Table, i: int) -> bool:
 @kernel
 def settle(rows: Table, n: int, fit: Table, model: Table, learning_rate: float) -> bool:
     """Refit until the linearisation holds, a few times at most. Returns whether it does."""
-    for _ in range(6):
+    for _ in range(6):  # noqa: SIM110 (numba compiles no generator expression)
         if smooth(rows, n, fit, model, learning_rate) < 0.5:
             return True
     return False

@@ -26,18 +26,17 @@ from gkcm.core.hypothesis import (
     refutes,
     settle,
 )
-from gkcm.core.rows import ACCEPTED, PENDING, STATUS, Table
-from gkcm.core.smoother import LOG_LIKELIHOOD, MEMBER, RESIDUAL, SURVEY_VAR, smooth
+from gkcm.core.rows import ACCEPTED, NOISE_VAR, PENDING, RANGE, SETTLED, STATUS, Table
+from gkcm.core.smoother import LOG_LIKELIHOOD, LOG_NOISE, MEMBER, RESIDUAL, SURVEY_VAR, smooth
 from gkcm.core.window import Window
 
 # Evidence is a log Bayes factor, in nats. About one beacon in a hundred that gives only dense noise reaches
 # the first of these in its first 150 ranges.
-_EVIDENCE_TO_TRUST = 8.5
+_EVIDENCE_TO_TRUST = 10.0
 _EVIDENCE_TO_CONTINUE = 4.5
 _PROMISING = 1.0
-_LIKE_ITS_PEERS = (
-    2.0  # allowed to a clique about as sparse as the trusted beacons' ranges, asked of a sparser one
-)
+# Allowed to a clique about as dense as the trusted beacons' true ranges, and asked of a far sparser one.
+_LIKE_ITS_PEERS, _SPARSE = 2.0, 0.4
 _RIVAL_MARGIN = 4.0  # a rival this close must agree on a range before it is accepted
 MIRROR_MARGIN = 8.0
 # Members, weighted as in `weigh`.
@@ -45,6 +44,11 @@ _MEMBERS_WITH_HELP = 3.0  # with a trusted fit or a survey behind it
 _MEMBERS_TO_TRUST = 6.0
 _SPAN_TO_TRUST = 16  # ranges, from the first member to the last
 _DISSENT = 0.3  # a fit overrules the trusted one if that denies this share of its members
+_EVIDENCE_TO_OVERRULE = 16.0
+# Of two cliques side by side the earlier arrival wins a near tie, and the later needs a landslide. These are
+# the least weight, and the least members for each range that the trusted fit has.
+_IF_EARLIER, _IF_LATER = (10.0, 0.6), (16.0, 3.0)
+_WELL_KNOWN = 24.0  # members, from which on the spread of their ranges is known well
 _FOLD_MEMBERS = 3.0
 _MOST_FOLDS = 6
 _KEPT = 3  # candidates carried to the next search
@@ -67,6 +71,7 @@ class _Case:
 class Finding:
     hypothesis: Hypothesis
     vouched: list[int]  # pending rows to accept
+    witnesses: list[int]  # rejected rows that it would have accepted
     refuted: list[int]  # accepted rows that it shows to be false
     overrules: bool  # it is not the trusted fit's beacon, or that has moved
 
@@ -123,7 +128,7 @@ def deliberate(
     def is_convincing(case: _Case) -> bool:
         bar = _EVIDENCE_TO_TRUST + wariness
         if true_share is not None:
-            bar += _LIKE_ITS_PEERS * (1 if len(case.new) < 0.4 * true_share * (n - case.new[0]) else -1)
+            bar += _LIKE_ITS_PEERS * (1 if len(case.new) < _SPARSE * true_share * (n - case.new[0]) else -1)
         return _is_convincing(window, case, bar)
 
     rows, n = window.rows, window.n
@@ -167,33 +172,50 @@ def _find_for(window: Window, best: _Case, cases: list[_Case]) -> Finding | None
         and not _is_earlier(best, case.hypothesis)
     ]
     overrules = _is_denied(window, best)
-    sitting = [] if overrules else window.trusted[:1]
+    unopposed = overrules or best.hypothesis.continues or not window.trusted
     vouched = [
         i
         for i in _cross_validated(window, best)
         if all(assess(window.rows, rival.fit, rival.model, i) < NEAR_MISS for rival in rivals)
-        and not any(refutes(window.rows, each.fit, each.model, i) for each in sitting)
+        and (unopposed or not all(refutes(window.rows, each.fit, each.model, i) for each in window.trusted))
     ]
     if len(vouched) < max(_MEMBERS_WITH_HELP, len(best.new) / 2):
         return None
     pending = [i for i in vouched if window.rows[i, STATUS] == PENDING]
-    return Finding(best.hypothesis, pending, _contested(window, best) if overrules else [], overrules)
+    witnesses = [] if best.hypothesis.continues else [i for i in vouched if window.rows[i, STATUS] == SETTLED]
+    refuted = [i for i in _contested(window, best) if window.rows[i, STATUS] == ACCEPTED] if overrules else []
+    return Finding(best.hypothesis, pending, witnesses, refuted, overrules)
 
 
 def _is_denied(window: Window, case: _Case) -> bool:
     if not window.trusted or case.hypothesis.continues:
         return False
-    fit, model = window.trusted[0].fit, window.trusted[0].model
-    return sum(assess(window.rows, fit, model, i) >= NEAR_MISS for i in case.new) > _DISSENT * len(case.new)
+    return sum(not _is_explained(window, i) for i in case.new) > _DISSENT * len(case.new)
+
+
+def _is_explained(window: Window, i: int) -> bool:
+    return any(assess(window.rows, each.fit, each.model, i) < NEAR_MISS for each in window.trusted)
 
 
 def _contested(window: Window, case: _Case) -> list[int]:
-    """The accepted rows that lie among `case`'s members and that it refutes. Unless several lie among the later
-    half there is no contest: the beacon has moved, or the odometry has jumped."""
+    """The trusted fit's rows that lie among `case`'s members and that it refutes. Unless a fair part lie
+    among the later half there is no contest: the beacon has moved, or the odometry has jumped."""
     rows, fit, model = window.rows, case.hypothesis.fit, case.hypothesis.model
     among = range(case.new[0], window.n)
-    refuted = [i for i in among if rows[i, STATUS] == ACCEPTED and assess(rows, fit, model, i) == MISS]
-    return refuted if sum(i > case.new[len(case.new) // 2] for i in refuted) >= 3 else []
+    refuted = [
+        i
+        for i in among
+        if rows[i, STATUS] != SETTLED and assess(rows, fit, model, i) == MISS and _is_explained(window, i)
+    ]
+    middle = case.new[len(case.new) // 2]
+    return refuted if sum(i > middle for i in refuted) >= max(3, len(refuted) / 4) else []
+
+
+def _may_be_stuck(window: Window, case: _Case) -> bool:
+    """Whether the members hardly differ, as from a detector that is stuck or that hears its own hull."""
+    rows = window.rows[case.new]
+    noise_var = rows[-1, NOISE_VAR] * math.exp(case.hypothesis.model[LOG_NOISE])
+    return bool(rows[:, RANGE].var() < noise_var * (2 if case.weight < _WELL_KNOWN else 0.5))
 
 
 def _is_convincing(window: Window, case: _Case, bar: float) -> bool:
@@ -202,13 +224,15 @@ def _is_convincing(window: Window, case: _Case, bar: float) -> bool:
         return case.evidence >= _EVIDENCE_TO_CONTINUE and case.weight >= _MEMBERS_WITH_HELP
     if case.evidence < bar or case.weight < _MEMBERS_TO_TRUST:
         return False
-    if case.new[-1] - case.new[0] + 1 < _SPAN_TO_TRUST:
+    if case.new[-1] - case.new[0] + 1 < _SPAN_TO_TRUST or _may_be_stuck(window, case):
         return False
     if not _is_denied(window, case):
         return True
-    # Two cliques side by side: the earlier arrival wins a near tie, and the later needs a landslide.
-    margin, members = (0.8, 10) if _is_earlier(case, window.trusted[0]) else (3.0, 16)
-    return case.weight >= members and len(case.new) >= margin * len(_contested(window, case))
+    weight, margin = _IF_EARLIER if _is_earlier(case, window.trusted[0]) else _IF_LATER
+    contested = len(_contested(window, case))
+    if contested and case.evidence < _EVIDENCE_TO_OVERRULE:
+        return False
+    return case.weight >= weight and len(case.new) >= margin * contested
 
 
 def _cross_validated(window: Window, case: _Case) -> list[int]:

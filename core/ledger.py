@@ -7,8 +7,7 @@ from msgspec import Struct, field
 from gkcm.core.beacon import Beacon
 from gkcm.core.measurements import BeaconState, BeaconStatus, Outcome, Range, Verdict
 from gkcm.core.reasons import Reason
-from gkcm.core.rows import ID, POSE_DEPTH, POSE_X, POSE_Y, RANGE, YAW, T, Table
-from gkcm.core.survey import survey_error_m
+from gkcm.core.rows import ID, POSE_DEPTH, POSE_X, POSE_Y, RANGE, YAW, T
 
 _AGREES = Reason.AGREES.value
 
@@ -70,9 +69,9 @@ class Ledger(Struct):
         elif tally and outcome is Outcome.RETRACTED:
             tally.retracted += 1
 
-    def status_of(self, name: str, beacon: Beacon, start: Table, origin: tuple[float, float]) -> BeaconStatus:
-        """`start` is the track's first pose, and `origin` where the windows' coordinates count from."""
-        tally, window, survey = self.tallies[name], beacon.window, beacon.memory.survey
+    def status_of(self, name: str, beacon: Beacon, origin: tuple[float, float]) -> BeaconStatus:
+        """`origin` is where the windows' coordinates count from."""
+        tally, window = self.tallies[name], beacon.window
         state, sigma_m, x, y = BeaconState.SEARCHING, None, None, None
         if window.trusted and window.n:
             state = BeaconState.DOUBTED if beacon.memory.doubted else BeaconState.TRACKING
@@ -91,5 +90,5 @@ class Ledger(Struct):
             x=x,
             y=y,
             mirrored=len(window.trusted) > 1,
-            survey_error_m=survey_error_m(window, survey, start) if survey else None,
+            survey_error_m=beacon.memory.survey_error_m,
         )

@@ -30,12 +30,14 @@ from gkcm.core.rows import (
 )
 from gkcm.core.search import Scope, is_worth_a_search, search, search_due
 from gkcm.core.settings import BeaconSettings, FilterSettings
+from gkcm.core.survey import survey_error_m
 
 _SOURCE_SIGMA_M = 0.5  # of a moving source that does not say; about what a surface craft's GNSS gives
 _FRAME_SIGMA_M = 5.0  # how well a moving source's frame is first guessed to match the odometry's
 _RULINGS = 4  # for one range: each acceptance sharpens the fit, and may let more in
 _NEIGHBOURS = 8  # how far back an acceptance may settle a pending range
 _SHARE_EVERY = 32  # ranges
+_PROVEN_AFTER = 16  # ranges, before which a new fit cannot speak against a survey
 LAST_SEARCHES = 8  # for each beacon, when the input ends
 
 
@@ -70,6 +72,9 @@ class Roster:
             self._share_levels(beacon)
         if scope := search_due(beacon, window.rows.item(i, STATUS) == PENDING):
             self._search(name, beacon, scope)
+        memory = beacon.memory
+        if memory.survey is not None and window.trusted and memory.heard - memory.found_at >= _PROVEN_AFTER:
+            memory.survey_error_m = survey_error_m(window, memory.survey, self.start, memory.survey_error_m)
         if not answered and window.rows.item(i, STATUS) == PENDING:
             ledger.on_row(row, name, Outcome.DEFERRED, beacon.why_pending(i), beacon.residual_m(i))
 

@@ -19,16 +19,14 @@ from gkcm.core.rows import ACCEPTED, PENDING, STATUS, Table
 from gkcm.core.seeds import seed_fits
 from gkcm.core.settings import FilterSettings
 from gkcm.core.smoother import DISTRUST, MEMBER, SURVEY_VAR
-from gkcm.core.survey import survey_error_m, surveyed_fit
+from gkcm.core.survey import surveyed_fit
 
 # These count ranges.
 _FEWEST_TO_SEARCH, _FEWEST_TO_CARRY_ON = 6, 2
 _SEARCH_EVERY, _SEARCH_AT_LEAST_EVERY, _AUDIT_EVERY = 3, 12, 48
 _SLOWER_EVERY = 64  # the wait between searches grows by one
 _RECENT = 32
-_FIRST_CHANCES = (
-    150  # from here on, the evidence asked for grows with the log of the chances that noise has had
-)
+_FIRST_CHANCES = 150  # after these, the evidence asked for grows with the log of the chances that noise had
 _AUDITED_BELOW = 0.7  # with a larger share of hits, too few ranges are left over to form a rival
 
 
@@ -78,7 +76,7 @@ def search(
     if scope is Scope.FRESH:
         memory.searched_at = memory.heard
         seeds = window.candidates + seed_among((window.rows[: window.n, STATUS] != ACCEPTED).nonzero()[0])
-        if memory.survey is not None and survey_error_m(window, memory.survey, start) is None:
+        if memory.survey is not None and memory.survey_error_m is None:
             helped.append(surveyed_fit(window, memory.survey, start, memory.depth_known))
     recent = window.with_status(PENDING)[-8:] if helped else []
     for hypothesis in helped:  # each starts from a recent range that it could explain, taking turns

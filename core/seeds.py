@@ -155,6 +155,8 @@ def seed_fits(
     """Fits, not yet grown, to the largest cliques among the `chosen` rows through one of the newest. `turn`
     counts the searches so far. `learnt` and `priors` are what the trusted beacons say of the noise."""
     rows, n, chosen = window.rows, window.n, chosen[-2 * settings.window :]
+    if depth_known:  # a range that hardly spans the depth would fit any place overhead
+        chosen = chosen[rows[chosen, RANGE] > np.abs(rows[chosen, DEPTH]) + np.sqrt(rows[chosen, NOISE_VAR])]
     if len(chosen) < _FEWEST:
         return []
     blank = Hypothesis.blank(len(rows))

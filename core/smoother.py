@@ -77,7 +77,7 @@ SCALE_SIGMA = 0.015  # sound speed and DVL scale are each good to about 1%
 _BIAS_OVER_WALK = 2.5  # over a window, a gyro's bias may turn this much further than its declared walk
 _HEIGHT_SQ_SHARE = 0.2  # prior sigma of the squared height, over the squared shortest range, its ceiling
 _WIDEST_PRIOR_SIGMAS = 500.0  # any wider and the backward pass cancels away its digits
-_LONG_TAIL, _TAUGHT_MEAN = 0.002, 0.94  # clutter that is always assumed, and the mean square that it leaves
+_LONG_TAIL, _TAUGHT_MEAN = 0.002, 0.96  # clutter that is always assumed, and the mean square that it leaves
 _MOST_DISTRUST = 0.98
 
 # What the forward pass leaves for the backward one, for each row.

@@ -139,7 +139,7 @@ class RangeFilter:
         roster, state = self._roster, self._track.state
         ledger, origin = roster.ledger, (state.origin_x, state.origin_y)
         beacons = {
-            name: ledger.status_of(name, roster.beacons[name], roster.start, origin)
+            name: ledger.status_of(name, roster.beacons[name], origin)
             for name in ledger.tallies
         }
         return FilterStatus(beacons, dict(ledger.counts))

@@ -21,7 +21,7 @@ from gkcm.core.smoother import (
 )
 from gkcm.core.window import Window
 
-_OVERRULED_SIGMAS = 4.0
+_OVERRULED_SIGMAS = 3.0
 
 
 def _drifted(survey: list[float], start: Table, row: Table) -> tuple[float, float, float]:
@@ -43,14 +43,15 @@ def surveyed_fit(window: Window, survey: list[float], start: Table, depth_known:
     return hypothesis
 
 
-def survey_error_m(window: Window, survey: list[float], start: Table) -> float | None:
+def survey_error_m(window: Window, survey: list[float], start: Table, known_m: float | None) -> float | None:
     """How far the trusted fit is from the survey, if that is more than the two can explain. They are compared
-    at the oldest range, where the odometry has drifted least."""
+    at the oldest range, where the odometry has drifted least. Drift explains anything in the end, so an error
+    that is `known_m` already stands for as long as the distance does."""
     x, y, variance = _drifted(survey, start, window.rows[0])
-    errors = []
-    for hypothesis in window.trusted:
-        error_m = math.dist(hypothesis.fit[0, BEACON_X : BEACON_Y + 1], (x, y))
-        if error_m**2 < _OVERRULED_SIGMAS**2 * (variance + hypothesis.model[BEACON_VAR]):
-            return None
-        errors.append(error_m)
-    return min(errors, default=None)
+    error_m, hypothesis = min(
+        ((math.dist(each.fit[0, BEACON_X : BEACON_Y + 1], (x, y)), each) for each in window.trusted),
+        key=lambda pair: pair[0],
+    )
+    if error_m**2 > _OVERRULED_SIGMAS**2 * (variance + hypothesis.model[BEACON_VAR]):
+        return error_m
+    return known_m if known_m is not None and error_m > known_m / 2 else None
