@@ -66,6 +66,7 @@ class BeaconMemory(Struct):
     survey: list[float] | None = None  # x, y and variance, in the frame of the track's first pose
     survey_error_m: float | None = None  # set once the ranges have overruled the survey
     source: list[float] | None = None  # where a moving source first said that it was
+    moved_t: float = -math.inf  # when the beacon was last found to have moved
     slot: int | None = None  # in the chart
     heard: int = 0
     found_at: int = 0  # each of these is a count of ranges heard
@@ -111,7 +112,7 @@ class Beacon:
         """Take a range in as pending, and predict it. Returns its row, and SAFE or MISS if the chart alone
         settles it. Otherwise the fit is now current, and `rule` has the answer."""
         window, memory = self.window, self.memory
-        window.trim(row[T])
+        window.trim(max(row[T] - self._settings.max_age_s, memory.moved_t))
         i = window.insert(row)
         memory.heard += 1
         charted = VAGUE
@@ -228,6 +229,8 @@ class Beacon:
         if finding.overrules or not window.trusted:
             memory.found_at, memory.survey_error_m = memory.heard, None
             self.leave_chart()
+        if finding.moved_t is not None:
+            memory.moved_t = finding.moved_t
         window.trusted, window.candidates = [best], []
         for i in window.with_status(ACCEPTED):
             if not members[i]:

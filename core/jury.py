@@ -26,8 +26,8 @@ from gkcm.core.hypothesis import (
     refutes,
     settle,
 )
-from gkcm.core.rows import ACCEPTED, NOISE_VAR, PENDING, RANGE, SETTLED, STATUS, Table
-from gkcm.core.smoother import LOG_LIKELIHOOD, LOG_NOISE, MEMBER, RESIDUAL, SURVEY_VAR, smooth
+from gkcm.core.rows import ACCEPTED, NOISE_VAR, PENDING, RANGE, SETTLED, STATUS, T, Table
+from gkcm.core.smoother import LOG_LIKELIHOOD, LOG_NOISE, LOG_STEP, MEMBER, RESIDUAL, SURVEY_VAR, TURN, smooth
 from gkcm.core.window import Window
 
 # Evidence is a log Bayes factor, in nats. About one beacon in a hundred that gives only dense noise reaches
@@ -48,7 +48,8 @@ _EVIDENCE_TO_OVERRULE = 16.0
 # Of two cliques side by side the earlier arrival wins a near tie, and the later needs a landslide. These are
 # the least weight, and the least members for each range that the trusted fit has.
 _IF_EARLIER, _IF_LATER = (10.0, 0.6), (16.0, 3.0)
-_WELL_KNOWN = 24.0  # members, from which on the spread of their ranges is known well
+_CIRCLING_MEMBERS, _CIRCLING_BEND_RAD = 24.0, 0.2  # what it takes to believe a range that never changes
+_LUCKY_HITS = 3  # that a fit may have after its beacon has moved
 _FOLD_MEMBERS = 3.0
 _MOST_FOLDS = 6
 _KEPT = 3  # candidates carried to the next search
@@ -74,6 +75,7 @@ class Finding:
     witnesses: list[int]  # rejected rows that it would have accepted
     refuted: list[int]  # accepted rows that it shows to be false
     overrules: bool  # it is not the trusted fit's beacon, or that has moved
+    moved_t: float | None = None  # ranges from before this say nothing of where the beacon is
 
 
 def mirror_of(window: Window, hypothesis: Hypothesis) -> Hypothesis | None:
@@ -89,9 +91,13 @@ def mirror_of(window: Window, hypothesis: Hypothesis) -> Hypothesis | None:
 
 
 def _try(window: Window, hypothesis: Hypothesis) -> _Case | None:
+    learning_rate = 0.0 if hypothesis.continues else 1.0
+    settled = grow(window.rows, window.n, hypothesis.fit, hypothesis.model, learning_rate, _PASSES)
+    return _weighed(window, hypothesis) if settled else None
+
+
+def _weighed(window: Window, hypothesis: Hypothesis) -> _Case | None:
     rows, n, fit = window.rows, window.n, hypothesis.fit
-    if not grow(rows, n, fit, hypothesis.model, 0.0 if hypothesis.continues else 1.0, _PASSES):
-        return None
     weights = np.empty(n)
     evidence, weight = weigh(rows, n, fit, hypothesis.model, weights)
     new = ((fit[:n, MEMBER] > 0) & (rows[:n, STATUS] != ACCEPTED)).nonzero()[0].tolist()
@@ -159,7 +165,26 @@ def deliberate(
         and _is_earlier(case, strongest.hypothesis)
     )
     best = next(direct, strongest)
-    return _find_for(window, best, cases) if is_convincing(best) else None, kept
+    if not is_convincing(best):
+        return None, kept
+    if _is_denied(window, best) and not _contested(window, best):
+        return _find_after_move(window, best, cases), kept
+    return _find_for(window, best, cases), kept
+
+
+def _find_after_move(window: Window, best: _Case, cases: list[_Case]) -> Finding | None:
+    """A fit may bridge a beacon's old place and its new one, so it must do without the earlier ranges."""
+    accepted = [i for i in window.with_status(ACCEPTED) if i < best.new[len(best.new) // 2]]
+    moved = accepted[-_LUCKY_HITS:][0] if accepted else 0
+    later = best.hypothesis.copy()
+    later.fit[:moved, MEMBER] = 0
+    settled = settle(window.rows, window.n, later.fit, later.model, 0.0)
+    if not settled or not (case := _weighed(window, later)):
+        return None
+    finding = _find_for(window, case, [each for each in cases if each is not best])
+    if finding:
+        finding.moved_t = window.rows.item(moved, T)
+    return finding
 
 
 def _find_for(window: Window, best: _Case, cases: list[_Case]) -> Finding | None:
@@ -212,10 +237,13 @@ def _contested(window: Window, case: _Case) -> list[int]:
 
 
 def _may_be_stuck(window: Window, case: _Case) -> bool:
-    """Whether the members hardly differ, as from a detector that is stuck or that hears its own hull."""
-    rows = window.rows[case.new]
-    noise_var = rows[-1, NOISE_VAR] * math.exp(case.hypothesis.model[LOG_NOISE])
-    return bool(rows[:, RANGE].var() < noise_var * (2 if case.weight < _WELL_KNOWN else 0.5))
+    """Whether the members hardly differ, as from a detector that is stuck or that hears its own hull. A
+    vehicle that circles its beacon hears the same, but then the fit need not bend the track."""
+    rows, model = window.rows[case.new], case.hypothesis.model
+    if rows[:, RANGE].var() > 2 * rows[-1, NOISE_VAR] * math.exp(model[LOG_NOISE]):
+        return False
+    bend_rad = np.ptp(case.hypothesis.fit[case.new, TURN])
+    return bool(case.weight < _CIRCLING_MEMBERS or bend_rad > _CIRCLING_BEND_RAD or model[LOG_STEP] > 2)
 
 
 def _is_convincing(window: Window, case: _Case, bar: float) -> bool:

@@ -1,8 +1,9 @@
 """One beacon's ranges in time order, with every fit to them kept row for row.
 
 It holds `window` decided ranges and `max_deferred` pending ones. The newest half window stays whatever its
-fate, as the evidence from which a rival clique could form. Of the rest, rejected ranges go first, then ranges
-that add no geometry, so an hour of hovering cannot flush out the spread of places that fixes the beacon.
+fate, as the evidence from which a rival clique could form. Of the rest, rejected ranges go first, but for
+the best rival's members. Then go ranges that add no geometry, so an hour of hovering cannot flush out the
+spread of places that fixes the beacon.
 """
 
 import math
@@ -34,22 +35,26 @@ from gkcm.core.smoother import BEACON_X, BEACON_Y, FIT_COLUMNS, MEMBER, PREDICTI
 _NEW_GEOMETRY = 0.02  # two places nearer than this share of the range see the beacon alike
 _SPREAD_SIGMAS = 2.0  # places that span fewer range sigmas than this fix nothing
 _SLACK = 8  # decided ranges are dropped this many at a time
+_NO_FIT = np.zeros((0, FIT_COLUMNS))
 
 
 @subroutine
-def _least_useful(rows: Table, kept: Indices, count: int, protected: int) -> int:
+def _least_useful(rows: Table, rival: Table, kept: Indices, count: int, protected: int) -> int:
     """The place in `kept` of the decided row to drop. There are more of those than `protected`."""
     end = count
     while protected > 0:
         end -= 1
         protected -= rows[kept[end], STATUS] != PENDING
-    first, previous, redundant = -1, -1, -1
+    first, previous, redundant, spared = -1, -1, -1, 0
     for place in range(end):
         i = kept[place]
         if rows[i, STATUS] == PENDING:
             continue
         if rows[i, STATUS] != ACCEPTED:
-            return place
+            spared += 1
+            if not (len(rival) and rival[i, MEMBER] and 2 * spared < end):
+                return place
+            continue
         if first < 0:
             first = place
         elif redundant < 0:
@@ -61,14 +66,14 @@ def _least_useful(rows: Table, kept: Indices, count: int, protected: int) -> int
 
 
 @kernel
-def _worth_keeping(rows: Table, n: int, size: int, oldest_t: float) -> Indices:
+def _worth_keeping(rows: Table, n: int, rival: Table, size: int, oldest_t: float) -> Indices:
     kept, count, decided = np.empty(n, np.int64), 0, 0
     for i in range(n):
         if rows[i, STATUS] == PENDING or rows[i, T] >= oldest_t:
             kept[count] = i
             count, decided = count + 1, decided + (rows[i, STATUS] != PENDING)
     for _ in range(decided - size):
-        for place in range(_least_useful(rows, kept, count, size // 2), count - 1):
+        for place in range(_least_useful(rows, rival, kept, count, size // 2), count - 1):
             kept[place] = kept[place + 1]
         count -= 1
     return kept[:count]
@@ -127,11 +132,12 @@ class Window:
         self.pending -= bool(self.rows[i, STATUS] == PENDING)
         self._keep(np.delete(np.arange(self.n), i))
 
-    def trim(self, now: float) -> None:
+    def trim(self, oldest_t: float) -> None:
         """Drop the decided ranges that are too old or too many."""
-        size, oldest_t = self._settings.window, now - self._settings.max_age_s
+        size = self._settings.window
         if self.n - self.pending >= size + _SLACK or (self.n and self.rows.item(0, T) < oldest_t):
-            self._keep(_worth_keeping(self.rows, self.n, size, oldest_t))
+            rival = self.candidates[0].fit if self.candidates else _NO_FIT
+            self._keep(_worth_keeping(self.rows, self.n, rival, size, oldest_t))
 
     def _keep(self, kept: Indices) -> None:
         self.n = len(kept)

@@ -166,6 +166,10 @@ def test_a_beacon_that_gives_only_noise_has_nothing_accepted(seed, noise):
     assert result.filter.status().beacons["east"].state == "searching"
 
 
+def test_a_range_that_never_changes_is_believed_of_a_vehicle_that_circles_its_beacon(seed):
+    holds(Result(dive(legs((900, 1.5, 900 * 1.5 / 80)), {"centre": (-0.75, 80.0, 0.0)}, seed=seed)))
+
+
 def test_the_direct_path_beats_a_steady_echo_that_is_heard_as_often(seed):
     rng = np.random.default_rng(seed)
     log = dive(lawnmower(), seed=seed, outliers=0.0)
@@ -279,9 +283,10 @@ def test_a_moving_source_that_reports_its_position(seed, frame):
 
 @pytest.mark.parametrize("sigma_m", [0.2, 1.0, 3.0])
 def test_the_true_range_noise_is_learnt_and_reported(seed, sigma_m):
-    result = Result(dive(lawnmower(), seed=seed, sigma_m=sigma_m))
+    """One metre is declared, so at first an echo that is only 2.4 m late is no false range."""
+    result = Result(dive(lawnmower(), seed=seed, sigma_m=sigma_m, outliers=lambda _, t: 0.3 * (t > 100)))
     holds(result)
-    assert np.median([each.sigma_m for each in result.accepted.values()]) == pytest.approx(sigma_m, rel=0.25)
+    assert np.median([each.sigma_m for each in result.accepted.values()]) == pytest.approx(sigma_m, rel=0.3)
 
 
 @pytest.mark.parametrize("radius_m", [3.0, 6.0])
