@@ -34,7 +34,16 @@ from gkcm.core.rows import (
     Table,
 )
 from gkcm.core.settings import FilterSettings
-from gkcm.core.smoother import CLUTTER, HEEDS_CHART, LOG_LIKELIHOOD, LOG_NOISE, MEMBER, RESIDUAL, SURVEY_VAR, smooth
+from gkcm.core.smoother import (
+    CLUTTER,
+    HEEDS_CHART,
+    LOG_LIKELIHOOD,
+    LOG_NOISE,
+    MEMBER,
+    RESIDUAL,
+    SURVEY_VAR,
+    smooth,
+)
 from gkcm.core.window import Window
 
 # Doubt is Page's cumulative sum of the log odds that the fit has lost its beacon.
@@ -123,7 +132,9 @@ class Beacon:
                 and not memory.doubted
                 and not self._is_due(memory.refitted_at, _REFIT_EVERY)
             ):
-                self._update_doubt(charted, i, window.rows.item(i, CHART_RESIDUAL), window.rows.item(i, CHART_VAR))
+                self._update_doubt(
+                    charted, i, window.rows.item(i, CHART_RESIDUAL), window.rows.item(i, CHART_VAR)
+                )
                 return i, VAGUE if memory.doubted else charted
         if window.trusted:
             self.refit()

@@ -71,7 +71,10 @@ def count_clutter(rows: Table, n: int, fit: Table, model: Table) -> None:
             members += 1
         else:
             square = fit[i, RESIDUAL] ** 2 / (noise * rows[i, NOISE_VAR])
-            close, wide = close + (_OWN_TAIL**2 < square < _CLOSE**2), wide + (_OWN_TAIL**2 < square < _WIDE**2)
+            close, wide = (
+                close + (_OWN_TAIL**2 < square < _CLOSE**2),
+                wide + (_OWN_TAIL**2 < square < _WIDE**2),
+            )
         if n - i >= _CLUTTER_RANGES and members >= _CLUTTER_MEMBERS:
             break
     density = max(close / (_CLOSE - _OWN_TAIL), (wide + 1) / (_WIDE - _OWN_TAIL)) / 2
@@ -188,5 +191,7 @@ def weigh(rows: Table, n: int, fit: Table, model: Table, weights: Table) -> tupl
     if not model[HEEDS_CHART]:
         evidence += min(1.0, 2 * repeats) * _evenness(fit, since, n)
         for k in range(LEVELS):  # a fresh fit pays for the noise levels that it chose
-            evidence -= ((model[LOG_NOISE + k] - model[EXPECTED_LEVELS + k]) / model[LEVEL_SIGMAS + k]) ** 2 / 2
+            evidence -= (
+                (model[LOG_NOISE + k] - model[EXPECTED_LEVELS + k]) / model[LEVEL_SIGMAS + k]
+            ) ** 2 / 2
     return evidence + min(borrowed, 0.0), members

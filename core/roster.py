@@ -16,8 +16,8 @@ from gkcm.core.reasons import Reason
 from gkcm.core.rows import (
     ACCEPTED,
     DEPTH,
+    NOISE_VAR,
     PENDING,
-    PLACE_VAR,
     POSE_COLUMNS,
     POSE_DEPTH,
     SETTLED,
@@ -128,7 +128,7 @@ class Roster:
                 heard.source_x - memory.source[0],
                 heard.source_y - memory.source[1],
             )
-            row[PLACE_VAR] += (_SOURCE_SIGMA_M if heard.source_sigma_m is None else heard.source_sigma_m) ** 2
+            row[NOISE_VAR] += (_SOURCE_SIGMA_M if heard.source_sigma_m is None else heard.source_sigma_m) ** 2
 
     def _apply_rulings(self, name: str, beacon: Beacon) -> None:
         window = beacon.window

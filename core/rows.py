@@ -18,8 +18,8 @@ POSE_COLUMNS = 13
 
 # A range. Here X, Y and DEPTH are the transducer's, and DEPTH is counted from the beacon's if that is known.
 RANGE = 13
-NOISE_VAR = 14  # as declared; its true size is learnt
-PLACE_VAR = 15  # from not knowing where the two ends were: interpolation, a moving source's own error
+NOISE_VAR = 14  # as declared, with a moving source's own error; its true size is learnt
+PLACE_VAR = 15  # from not knowing where the vehicle was between two poses
 SOURCE_X, SOURCE_Y = 16, 17  # a moving source's travel since its first report; zero for a fixed beacon
 STATUS, ID = 18, 19
 POSE_X, POSE_Y, POSE_DEPTH = 20, 21, 22  # the vehicle, as the odometry gave it

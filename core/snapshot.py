@@ -18,8 +18,8 @@ from gkcm.core.settings import BeaconSettings, FilterSettings
 from gkcm.core.track import Track, TrackState
 from gkcm.core.unlabelled import Arbitration, UnlabelledRoster
 
-# A change to any struct below, or to the columns of `rows.py`, `smoother.py` or `chart.py`, needs a new version and a
-# migration from the old one.
+# A change to any struct below, or to the columns of `rows.py`, `smoother.py` or `chart.py`, needs a new
+# version and a migration from the old one.
 VERSION = 1
 
 Setup = tuple[FilterSettings, float, dict[str, BeaconSettings]]

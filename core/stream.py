@@ -10,6 +10,7 @@ from types import MappingProxyType
 
 from msgspec.structs import replace
 
+from gkcm.core.chart import Chart
 from gkcm.core.ledger import Ledger
 from gkcm.core.measurements import FilterStatus, Odometry, Outcome, Range, Verdict
 from gkcm.core.reasons import Reason
@@ -138,10 +139,7 @@ class RangeFilter:
     def status(self) -> FilterStatus:
         roster, state = self._roster, self._track.state
         ledger, origin = roster.ledger, (state.origin_x, state.origin_y)
-        beacons = {
-            name: ledger.status_of(name, roster.beacons[name], origin)
-            for name in ledger.tallies
-        }
+        beacons = {name: ledger.status_of(name, roster.beacons[name], origin) for name in ledger.tallies}
         return FilterStatus(beacons, dict(ledger.counts))
 
     def snapshot(self) -> bytes:
@@ -220,10 +218,13 @@ def _fault_in(heard: Range) -> Reason | None:
 
 
 def compile_kernels() -> None:
-    """Compile every kernel that the filter calls, or load it from the cache, by filtering a short circle."""
-    rehearsal = RangeFilter(FilterSettings(window=16))
-    for t in range(48):
+    """Compile every kernel that the filter calls, or load it from the cache, by filtering a short dive. It has
+    a survey and echoes, so that the rare kernels are called too."""
+    rehearsal = RangeFilter(FilterSettings(window=16), beacons={"surveyed": BeaconSettings(x=80.0, y=0.0)})
+    for t in range(64):
         x, y = 50 * math.cos(t / 8), 50 * math.sin(t / 8)
         rehearsal.add_odometry(Odometry(t, x, y, 0.0))
-        rehearsal.add_range(Range(t, "rehearsal", math.hypot(x - 80, y)))
+        rehearsal.add_range(Range(t, "surveyed", math.hypot(x - 80, y) + 30 * (t % 5 == 1)))
+        rehearsal.add_range(Range(t, "unknown", math.hypot(x, y - 90)))
     rehearsal.finish()
+    Chart().fuse()

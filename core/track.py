@@ -15,6 +15,7 @@ from gkcm.core.rows import DEPTH, POSE_COLUMNS, YAW, T, Table, X, Y, shift_origi
 from gkcm.core.settings import FilterSettings
 
 _REFERENCE_M = 100.0  # the distance for which the settings give the drift
+_WORST_YAW_DRIFT_RAD = 0.25  # over that distance; a poor MEMS gyro with no compass does better
 _CREEP_MPS = 0.1  # a vehicle at rest drifts as if it moved this fast
 _OUT_OF_LINE = 4.0  # a step this many times the recent ones in length is a jump, or in time a gap
 _SMALLEST_JUMP_M = 2.0
@@ -45,6 +46,7 @@ class TrackState(Struct):
     speed_mps: float = 0.0
     interval_s: float = 0.0
     unaided_s: float = 0.0
+    log_excess: float = 0.0  # of the declared yaw variance over the worst credible one, lately
 
 
 class Track:
@@ -94,7 +96,8 @@ class Track:
         # What the source declares can only add to the configured drift.
         share = (step_m + _CREEP_MPS * dt) / _REFERENCE_M
         step_var += max(settings.position_drift_m**2 * share, _growth(last.var_xy, pose.var_xy))
-        yaw_var = max(settings.yaw_drift_rad**2 * share, _growth(last.var_yaw, pose.var_yaw))
+        declared = self._credible(_growth(last.var_yaw, pose.var_yaw), share)
+        yaw_var = max(settings.yaw_drift_rad**2 * share, declared)
         if step is Step.JUMP:
             doubt_var += step_m**2
             yaw_var += turn**2
@@ -118,6 +121,14 @@ class Track:
         state.top_speed_mps = max(state.speed_mps, _MEMORY * state.top_speed_mps)
         state.longest_step_m = max(step_m, _MEMORY * state.longest_step_m)
         state.interval_s += (dt - state.interval_s) * (0.1 if state.interval_s else 1.0)
+
+    def _credible(self, yaw_var: float, share: float) -> float:
+        """Some sources fill in a yaw variance that would leave no heading after a few steps. What is declared
+        at every step is scaled down to a usable size, from which the true one is learnt. A spike stays."""
+        state = self.state
+        excess = math.log(max(yaw_var / (_WORST_YAW_DRIFT_RAD**2 * share), 1.0))
+        state.log_excess += (excess - state.log_excess) * max(1 / state.count, 1 - _MEMORY)
+        return yaw_var * math.exp(-min(state.log_excess, excess))
 
     def recentre(self) -> Table | None:
         """Move the origin to the newest pose if that is far away. Returns it, as it was, for other tables."""

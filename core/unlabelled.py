@@ -16,6 +16,7 @@ from gkcm.core.beacon import Beacon, BeaconMemory, Ruling
 from gkcm.core.jury import Finding
 from gkcm.core.ledger import Ledger, Tally
 from gkcm.core.measurements import Outcome, Range
+from gkcm.core.naming import name_for
 from gkcm.core.peers import consult
 from gkcm.core.reasons import Reason
 from gkcm.core.roster import LAST_SEARCHES, Roster
@@ -26,6 +27,9 @@ from gkcm.core.smoother import PREDICTION_VAR, RESIDUAL
 
 NAMELESS = "?"  # the beacon in the verdicts on ranges that were given to none, and the nursery's name
 _LOG_ODDS_TO_WIN = math.log(20)
+# With no name, a false range has as many chances as there are beacons. So the gate is narrower, which loses
+# 2% of the true ranges, and a beacon gets one range at most of those heard at one time.
+_GATE_SIGMAS = 2.3
 # A beacon not yet found cannot contest its ranges. So verdicts wait until all are found, or until this many
 # ranges have gone by with no new one.
 _PATIENCE = 48
@@ -33,6 +37,7 @@ _PATIENCE = 48
 
 class Claim(Struct, frozen=True):
     log_density: float
+    sigmas: float  # of the residual's own spread
     residual_m: float
     sigma_m: float
 
@@ -53,11 +58,10 @@ def _claim_on(beacon: Beacon, i: int) -> Claim:
     sigma_m = beacon.sigma_m(beacon.window.rows[i].tolist())
     claims = []
     for hypothesis in beacon.window.trusted:
-        residual_m, variance = (
-            float(hypothesis.fit[i, RESIDUAL]),
-            sigma_m**2 + hypothesis.fit[i, PREDICTION_VAR],
-        )
-        claims.append(Claim(float(-(residual_m**2 / variance + math.log(variance)) / 2), residual_m, sigma_m))
+        residual_m = hypothesis.fit.item(i, RESIDUAL)
+        spread_m = math.sqrt(sigma_m**2 + hypothesis.fit.item(i, PREDICTION_VAR))
+        sigmas = abs(residual_m) / spread_m
+        claims.append(Claim(-(sigmas**2) / 2 - math.log(spread_m), sigmas, residual_m, sigma_m))
     return max(claims, key=lambda claim: claim.log_density)
 
 
@@ -98,9 +102,7 @@ class UnlabelledRoster(Roster):
             self.ledger.on_row(row, NAMELESS, Outcome.DEFERRED, reason)
 
     def _search(self, name: str, beacon: Beacon, scope: Scope) -> None:
-        if (
-            name != NAMELESS
-        ):  # it only carries its own fit on: a fresh clique among its ranges is another beacon
+        if name != NAMELESS:  # a fresh clique among its ranges would be another beacon
             super()._search(name, beacon, Scope.CARRY_ON)
             return
         peers = consult(self.beacons.values())._replace(true_share=None)
@@ -108,17 +110,12 @@ class UnlabelledRoster(Roster):
             self._give_birth(finding)
 
     def _give_birth(self, finding: Finding) -> None:
-        """A clique beyond the number of beacons takes the name of one that has lost its own."""
-        found, nursery = self._found(), self.beacons[NAMELESS]
-        names = [f"B{number}" for number in range(1, self._most + 1)]
-        vacant = [name for name in names if name not in found]
-        lost = [name for name in found if found[name].memory.doubted]
-        if not vacant and not lost:
+        nursery = self.beacons[NAMELESS]
+        if (name := name_for(finding, nursery.window, self._found(), self._most)) is None:
             nursery.window.candidates = []
             return
-        name = (vacant or lost)[0]
         beacon = self.beacons[name] = Beacon(self._settings, BeaconMemory(), self.chart)
-        self.ledger.tallies.setdefault(name, Tally())
+        self.ledger.tallies.setdefault(name, Tally(last_heard_t=nursery.window.rows.item(0, T) - 1))
         for row in nursery.window.rows[: nursery.window.n].tolist():
             beacon.window.insert(row)
         beacon.window.pending = nursery.window.pending
@@ -161,7 +158,11 @@ class UnlabelledRoster(Roster):
                 rivals = [claim for name, claim in entry.claims.items() if name != winner]
                 rivals += [_claim_on(found[name], i) for name, i in waiting.items()]
                 claim = entry.claims[winner]
-                if all(claim.log_density - rival.log_density >= _LOG_ODDS_TO_WIN for rival in rivals):
+                repeated = self.ledger.tallies[winner].last_heard_t == entry.row[T]
+                if claim.sigmas > _GATE_SIGMAS or repeated:
+                    if not waiting:
+                        self._refuse(id, Reason.NO_BEACON)
+                elif all(claim.log_density - rival.log_density >= _LOG_ODDS_TO_WIN for rival in rivals):
                     self.ledger.accept(entry.row, winner, claim.residual_m, claim.sigma_m)
                     self.ledger.tallies[winner].last_heard_t = entry.row[T]
                     self._close(id, winner)
@@ -175,7 +176,7 @@ class UnlabelledRoster(Roster):
         self._close(id, None)
 
     def _close(self, id: int, winner: str | None) -> None:
-        """Rows only change their status here, so that those which `_arbitrate` has noted keep their places."""
+        """Rows only change their status here, so those that `_arbitrate` has noted keep their places."""
         del self.arbitration.open[id]
         for name, beacon in self.beacons.items():
             i = beacon.window.find(id)

@@ -148,7 +148,7 @@ def make_fix(model: Model, heard: Range, pose: Reckoned, pose_variance: float) -
     if depth is None:
         depth = model.known(heard.beacon).depth_m or 0.0
     source = np.array([-depth, heard.source_x, heard.source_y])
-    return Fix(heard, pose, variance + (heard.source_sigma_m or 0.0) ** 2, source)
+    return Fix(heard, pose, variance, source)
 
 
 def site_priors(site: Site, known: BeaconSettings, up: float, up_sigma_m: float) -> list[Any]:

@@ -1,4 +1,4 @@
-"""The smoother against gtsam, which solves the same problem with a variable for every pose."""
+"""The smoother and the chart against gtsam, which solves the same problem with a variable for every pose."""
 
 import math
 
@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from gkcm.core import smoother
-from gkcm.core.hypothesis import Hypothesis, settle
+from gkcm.core.chart import Chart
+from gkcm.core.hypothesis import Hypothesis
 from gkcm.core.measurements import Odometry
-from gkcm.core.rows import PENDING
+from gkcm.core.rows import CHART_RESIDUAL, CHART_VAR, PENDING
 from gkcm.core.settings import FilterSettings
 from gkcm.core.track import Step, Track
 
@@ -29,7 +30,9 @@ def drive(seed, step_sigma=STEP_SIGMA, range_sigma=RANGE_SIGMA, bias=0.0, steps=
         track.append(pose, Step.USUAL)
         if t % EVERY == 0:
             ranges[t] = np.linalg.norm(truth.translation() - BEACON) + rng.normal(0, range_sigma)
-            rows.append([*track.at(t)[0], ranges[t], RANGE_SIGMA**2, 0, 0, 0, PENDING, t, 0, 0, 0])
+            rows.append(
+                [*track.at(t)[0], ranges[t], RANGE_SIGMA**2, 0, 0, 0, PENDING, t, 0, 0, 0, 0, math.inf]
+            )
         move = np.array([1.0, 0.0, 0.04 * math.sin(t / 40)])
         moves.append(gtsam.Pose2(*move + rng.normal([0, 0, bias], [step_sigma, step_sigma, YAW_SIGMA])))
         truth, reckoned = truth.compose(gtsam.Pose2(*move)), reckoned.compose(moves[-1])
@@ -41,8 +44,10 @@ def fitted(rows, left_out=(), learning_rate=0.0):
     hypothesis.fit[:, :2], hypothesis.fit[:, smoother.MEMBER] = BEACON + 5, 1
     hypothesis.fit[list(left_out), smoother.MEMBER] = 0
     hypothesis.model[smoother.DEPTH_KNOWN] = 1
-    for _ in range(30):
-        settle(rows, len(rows), hypothesis.fit, hypothesis.model, learning_rate)
+    hypothesis.model[smoother.LOG_WANDER] = -30  # gtsam's ranges have white noise, and are fully trusted
+    for _ in range(60):
+        hypothesis.fit[:, smoother.DISTRUST] *= learning_rate
+        smoother.smooth(rows, len(rows), hypothesis.fit, hypothesis.model, learning_rate)
     return hypothesis
 
 
@@ -108,6 +113,18 @@ def test_leave_one_out_residuals_match_a_factor_graph_without_that_range(i):
     for hypothesis in (fitted(rows), fitted(rows, left_out=[i])):
         assert hypothesis.fit[i, smoother.RESIDUAL] == pytest.approx(residual, abs=0.05)
         assert hypothesis.fit[i, smoother.PREDICTION_VAR] == pytest.approx(variance, rel=0.05)
+
+
+def test_the_chart_carries_a_fit_on_as_a_factor_graph_would():
+    moves, ranges, rows = drive(seed=1, steps=21 * EVERY)
+    fit, chart = fitted(rows[:18]), Chart()
+    chart.set_drift(0.0, 0.0, memory_s=1e9)
+    slot = chart.offer(None, rows[17], fit.fit[17], fit.model)
+    for i in range(18, len(rows)):
+        chart.hear(slot, rows, i, fit.model)
+    residual, variance = gtsam_prediction(moves, ranges, max(ranges))
+    assert rows[-1, CHART_RESIDUAL] == pytest.approx(residual, abs=0.1)
+    assert rows[-1, CHART_VAR] == pytest.approx(variance, rel=0.15)
 
 
 def test_the_noise_levels_and_the_gyro_bias_are_learnt():

@@ -1,7 +1,10 @@
 """The streaming filter's promises: a verdict for every range, in bounded memory, the same on every run."""
 
 import math
+import subprocess
+import sys
 from collections import defaultdict
+from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -15,6 +18,7 @@ from gkcm.core.measurements import Odometry, Range
 from gkcm.core.reasons import Reason
 from gkcm.core.settings import BeaconSettings, FilterSettings
 from gkcm.core.stream import RangeFilter
+from gkcm.tools.logs import read_log
 from support.sea import BEACONS, Dive, Result, dive, feed, lawnmower, legs
 
 LIVES = {
@@ -178,7 +182,7 @@ def test_the_state_stops_growing():
 
 
 def test_accepted_ranges_are_retracted_when_an_earlier_arrival_proves_them_an_echo():
-    """At first only a steady echo is heard, which nothing could tell from a beacon. Then so is the direct path."""
+    """At first only a steady echo is heard, which nothing could tell from a beacon. Then the direct path is."""
     log = dive(lawnmower(), {"a": BEACONS["north"]}, outliers=0.0, ping_s=2)
     log.true = [heard.t > 300 and id % 5 in (0, 3) for id, heard in enumerate(log.ranges)]
     true = iter(log.true)
@@ -264,3 +268,41 @@ def test_no_input_raises_or_goes_unanswered(log, intruders, unlabelled):
 def test_a_setting_out_of_bounds_is_named(wrong):
     with pytest.raises(InputError, match=next(iter(wrong))):
         FilterSettings(**wrong)
+
+
+REHEARSED = """
+from gkcm.core.settings import BeaconSettings, FilterSettings
+from gkcm.core.stream import RangeFilter, compile_kernels
+from support.sea import Result, dive, lawnmower
+import gc, numba
+
+def loaded():
+    kernels = (each for each in gc.get_objects() if isinstance(each, numba.core.dispatcher.Dispatcher))
+    return {(each.__name__, signature) for each in kernels for signature in each.signatures}
+
+compile_kernels()
+before = loaded()
+for outliers, unlabelled in ((0.0, 0), (0.8, 0), (0.2, "auto")):
+    known = {"east": BeaconSettings(x=300, y=0, depth_m=0)}
+    range_filter = RangeFilter(FilterSettings(unlabelled=unlabelled), beacons=known)
+    result = Result(dive(lawnmower(), outliers=outliers, depth=lambda t: 5.0), range_filter)
+    result.filter.restore(result.filter.snapshot())
+    result.filter.status()
+assert before and loaded() == before, loaded() - before
+"""
+
+
+def test_no_kernel_is_left_to_compile_during_a_dive():
+    """A daemon that stopped to compile would miss its watchdog."""
+    done = subprocess.run(
+        [sys.executable, "-c", REHEARSED], cwd=Path(__file__).parents[1], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_real_moving_source_is_followed_although_its_log_declares_absurd_noise(shared):
+    """The heading is declared good to 0.5 rad a second, and the ranges to a tenth of their real error."""
+    log = read_log(shared / "data" / "marine.pyfg")
+    range_filter = RangeFilter()
+    verdicts = feed(range_filter, [each.measurement for each in log.inputs]) + range_filter.finish()
+    assert sum(each.verdict == "accepted" for each in verdicts) >= 50
