@@ -17,11 +17,12 @@ from scipy.optimize import linear_sum_assignment
 from gkcm.core.association import associate
 from gkcm.core.bitset import Indices
 from gkcm.core.clique import max_clique
+from gkcm.core.covariance import Floats
 from gkcm.core.hypergraph import Hypergraph
 from gkcm.core.measurements import Outcome
 from gkcm.core.settings import FilterSettings
 from gkcm.tools.bench import published
-from gkcm.tools.bench.command import LOG, Bench, Cell, Experiment
+from gkcm.tools.bench.command import LOG, METHOD, Bench, Cell, Experiment
 from gkcm.tools.bench.gnc import Fit, robust_fit
 from gkcm.tools.bench.outliers import Case, inject, stream
 from gkcm.tools.bench.problem import Problem
@@ -81,16 +82,24 @@ def _disjoint(graph: Hypergraph, count: int, search: Callable[[Hypergraph], Indi
     return cliques
 
 
-def _batch_trial(world: World, seed: int) -> dict[str, Tally]:
-    case, count = world.case(seed), world.beacons
+def _as_published(confidence: float, rows: Floats, count: int) -> list[Indices]:
+    return _disjoint(published.consistency_graph(rows, confidence), count, published.heuristic_clique)
+
+
+_SPLITS: dict[str, Callable[[Floats, int], list[Indices]]] = {
+    "ours, n given": lambda rows, count: [each.ranges for each in associate(rows, count)],
+    "ours, n estimated": lambda rows, _: [each.ranges for each in associate(rows)],
+    "as published": partial(_as_published, published.CONFIDENCE),
+    "as published, at 0.99": partial(_as_published, 0.99),
+    "PCM": lambda rows, count: _disjoint(published.pair_graph(rows), count, max_clique),
+}
+
+
+def _batch_trial(world: World, names: list[str], seed: int) -> dict[str, Tally]:
+    case = world.case(seed)
     problem = Problem.of(case.log)
     rows = problem.rows(np.arange(len(problem.ids)))
-    splits = {
-        "ours, n given": [each.ranges for each in associate(rows, count)],
-        "ours, n estimated": [each.ranges for each in associate(rows)],
-        "as published": _disjoint(published.consistency_graph(rows), count, published.heuristic_clique),
-        "PCM": _disjoint(published.pair_graph(rows), count, max_clique),
-    }
+    splits = {name: _SPLITS[name](rows, world.beacons) for name in names}
     return {
         name: tally(case, {int(id): n for n, members in enumerate(split) for id in problem.ids[members]})
         for name, split in splits.items()
@@ -101,13 +110,14 @@ def _batch(bench: Bench) -> None:
     rows: list[list[Cell]] = []
     for share in (0.0, 0.2):
         world = World(12, share, 2) if bench.quick else World(30, share, 5)
-        trials = bench.trials(partial(_batch_trial, world), 81, quick=1)
+        trials = bench.trials(partial(_batch_trial, world, bench.methods(_SPLITS)), 81, quick=1)
         for name in trials[0]:
             paper = _PAPER.get(name, (None, None)) if not share else (None, None)
             rows.append([f"{share:.0%}", name, *_cells(trial[name] for trial in trials), *paper])
     header = ["Outliers", "Method", *_HEADER, "Paper's TPR", "Paper's FPR"]
     title = f"Data association in batch: {world.poses} poses, {world.beacons} beacons"
-    bench.table(title, header, rows, world.describe())
+    note = f"{world.describe()} Confidence 0.99 for ours, and {published.CONFIDENCE:g} unless stated."
+    bench.table(title, header, rows, note)
 
 
 def _live(case: Case, count: int | Literal["auto"]) -> Tally:
@@ -151,7 +161,7 @@ def _real_log(bench: Bench) -> None:
 
 
 EXPERIMENTS = {
-    "association": Experiment("the paper's data association, in batch", _batch),
+    "association": Experiment("the paper's data association, in batch", _batch, [METHOD]),
     "association-stream": Experiment(
         "the streaming filter on simulated ranges without names", _simulated_stream
     ),

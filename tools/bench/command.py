@@ -25,7 +25,7 @@ import re
 import signal
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -56,6 +56,7 @@ class Option:
 
 
 LOG = Option("--log", {"type": Path, "metavar": "FILE", "help": "a recorded log, in any format of replay"})
+METHOD = Option("--method", {"metavar": "TEXT", "help": "only the methods with this in their name"})
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,13 @@ class Bench:
         """A seed for each trial. There are `runs` of them, unless the user gave --quick or --runs."""
         first = self.seed * _SEED_STRIDE
         return range(first, first + (self.args.runs or (quick if self.quick else runs)))
+
+    def methods(self, names: Collection[str]) -> list[str]:
+        """Those that the user's `METHOD` picks, or all."""
+        chosen = [name for name in names if (self.args.method or "").lower() in name.lower()]
+        if not chosen:
+            raise InputError(f"{self.name} has no method {self.args.method!r}, only {'; '.join(names)}")
+        return chosen
 
     def trials(
         self, trial: Callable[[int], Result], runs: int, quick: int = 2, *, serial: bool = False

@@ -6,6 +6,7 @@ are nearly collinear. The lower level of the hierarchy is Olson's test of a pair
 """
 
 import math
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -111,7 +112,8 @@ def heuristic_clique(graph: Hypergraph) -> Indices:
     edges_of = np.split(by_vertex, np.bincount(edges.ravel(), minlength=graph.capacity).cumsum())
     best: list[int] = []
 
-    def completions(group: tuple[int, ...]) -> int:
+    @cache
+    def completions(group: frozenset[int]) -> int:
         a, b, c = (*group, NONE, NONE)[:3]
         return int.from_bytes(graph.table[row_of(graph.capacity, a, b, c)].tobytes(), "little")
 
@@ -123,11 +125,11 @@ def heuristic_clique(graph: Hypergraph) -> Indices:
         clique = own[connections[own].sum(axis=1).argmax()].tolist()
         candidates = -1
         for group in combinations(clique, graph.k - 1):
-            candidates &= completions(group)
+            candidates &= completions(frozenset(group))
         for vertex in np.argsort(-connections, kind="stable").tolist():
             if candidates >> vertex & 1 and len(clique) + candidates.bit_count() > len(best):
                 for group in combinations(clique, graph.k - 2):
-                    candidates &= completions((*group, vertex))
+                    candidates &= completions(frozenset((*group, vertex)))
                 clique.append(vertex)
         best = max(best, clique, key=len)
     return np.array(sorted(best), np.int64)

@@ -3,9 +3,8 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from gkcm.core.errors import InputError
 from gkcm.tools.bench import methods
-from gkcm.tools.bench.command import LOG, Bench, Cell, Experiment, Option
+from gkcm.tools.bench.command import LOG, METHOD, Bench, Cell, Experiment, Option
 from gkcm.tools.bench.gnc import Fit, robust_fit
 from gkcm.tools.bench.outliers import Score, inject
 from gkcm.tools.bench.published import CONFIDENCE
@@ -23,17 +22,9 @@ _SWEPT = [methods.EXACT if name == methods.MILP else name for name in methods.AL
 _SPOILINGS = (("paper", 0.5), ("multipath", 0.5), ("burst", 0.3), ("paper", 0.8), ("multipath", 0.8))
 _LOG_BLOCK = 64  # ranges, as in the streaming filter's window
 _LOG_CONFIDENCE = 0.99  # real noise has long tails
-_METHOD = Option("--method", {"metavar": "TEXT", "help": "only the methods with this in their name"})
 _WITH_MILP = Option(
     "--milp", {"action": "store_true", "help": "solve the MILP itself, which can take hours on a log"}
 )
-
-
-def _chosen(bench: Bench, names: Sequence[str]) -> list[str]:
-    chosen = [name for name in names if (bench.args.method or "").lower() in name.lower()]
-    if not chosen:
-        raise InputError(f"{bench.name} has no method {bench.args.method!r}, only {'; '.join(names)}")
-    return chosen
 
 
 def _simulate(world: World, names: Sequence[str], confidence: float, seed: int) -> dict[str, Score]:
@@ -43,7 +34,7 @@ def _simulate(world: World, names: Sequence[str], confidence: float, seed: int) 
 def _totals(
     bench: Bench, world: World, names: Sequence[str], runs: int, confidence: float = CONFIDENCE
 ) -> dict[str, Score]:
-    trial = partial(_simulate, world, _chosen(bench, names), confidence)
+    trial = partial(_simulate, world, bench.methods(names), confidence)
     return methods.totals(bench.trials(trial, runs, quick=1))
 
 
@@ -103,7 +94,7 @@ def _spoil_and_compare(
 
 def _real_log(bench: Bench) -> None:
     log = read_log(bench.args.log)
-    names = _chosen(bench, methods.ALL if bench.args.milp else _SWEPT)
+    names = bench.methods(methods.ALL if bench.args.milp else _SWEPT)
     trial = partial(_spoil_and_compare, log, robust_fit(log), names)
     columns = {
         f"{kind} {share:.0%}": methods.totals(bench.trials(partial(trial, kind, share), 3, quick=1))
@@ -118,14 +109,14 @@ def _real_log(bench: Bench) -> None:
 
 EXPERIMENTS = {
     "monte-carlo": Experiment(
-        "the paper's Monte Carlo on ranges, with every baseline", _monte_carlo, [_METHOD]
+        "the paper's Monte Carlo on ranges, with every baseline", _monte_carlo, [METHOD]
     ),
-    "outlier-sweep": Experiment("the Monte Carlo from 70 to 90% outliers", _outlier_sweep, [_METHOD]),
+    "outlier-sweep": Experiment("the Monte Carlo from 70 to 90% outliers", _outlier_sweep, [METHOD]),
     "confidence-sweep": Experiment(
-        "the Monte Carlo by the confidence of the check", _confidence_sweep, [_METHOD]
+        "the Monte Carlo by the confidence of the check", _confidence_sweep, [METHOD]
     ),
-    "noise-sweep": Experiment("the Monte Carlo at other noise levels", _noise_sweep, [_METHOD]),
+    "noise-sweep": Experiment("the Monte Carlo at other noise levels", _noise_sweep, [METHOD]),
     "baselines": Experiment(
-        "every baseline on a real log with outliers put in", _real_log, [_METHOD, _WITH_MILP], needs=[LOG]
+        "every baseline on a real log with outliers put in", _real_log, [METHOD, _WITH_MILP], needs=[LOG]
     ),
 }

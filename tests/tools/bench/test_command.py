@@ -48,7 +48,7 @@ def test_mistakes_are_named(arguments, message, capsys):
 def test_the_list_says_what_each_experiment_needs(capsys):
     assert main(["bench", "--list"]) == 0
     lines = {line.split()[0]: line for line in capsys.readouterr().out.splitlines()}
-    assert lines["baselines"].endswith("--log [--method] [--milp]") and "--" not in lines["association"]
+    assert lines["baselines"].endswith("--log [--method] [--milp]") and "--" not in lines["graph-time"]
 
 
 def test_one_method_can_be_run_alone(capsys):
