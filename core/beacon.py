@@ -93,7 +93,7 @@ class BeaconMemory(Struct):
 def _sort_pending(
     rows: Table, n: int, fit: Table, model: Table, fit2: Table, model2: Table, out: Table
 ) -> int:
-    """Write to `out` the (row, _ACCEPT or _REJECT) pairs on which two fits agree, newest first. Counts them."""
+    """Count and write to `out` the (row, _ACCEPT or _REJECT) pairs on which two fits agree, newest first."""
     count, confirmed = 0, 0
     for i in range(n - 1, -1, -1):
         confirmed += rows[i, STATUS] == ACCEPTED

@@ -89,7 +89,7 @@ def _is_refuted(residual: float, prediction_var: float, declared_var: float, mod
 
 @kernel
 def prediction(rows: Table, fit: Table, model: Table, i: int) -> tuple[float, float]:
-    """A range's residual and the variance of its prediction, by the fit or by the chart, whichever is sharper."""
+    """A range's residual and its prediction's variance, by the fit or the chart, whichever is sharper."""
     if model[HEEDS_CHART] and rows[i, CHART_VAR] < fit[i, PREDICTION_VAR]:
         return rows[i, CHART_RESIDUAL], rows[i, CHART_VAR]
     return fit[i, RESIDUAL], fit[i, PREDICTION_VAR]

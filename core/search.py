@@ -1,8 +1,9 @@
 """When a beacon is searched, and from which hypotheses.
 
 A trusted fit that has grown vague is carried on into the pending ranges, which is cheap. Fresh cliques are
-sought while no fit is trusted, while ranges pile up that the trusted one cannot settle, and now and then among
-the ranges that it has rejected. The longer a search has found nothing, the rarer it gets and the more it asks.
+sought while no fit is trusted, while ranges pile up that the trusted one cannot settle, and now and then
+among the ranges that it has rejected. The longer a search has found nothing, the rarer it gets and the more
+it asks.
 """
 
 import math

@@ -117,8 +117,8 @@ def _place(rows: Table, flat: Table, x: float, y: float, source_turn: float, fit
 
 @kernel
 def _earliest(flat: Table, chosen: Indices) -> Indices:
-    """The chosen ranges that are no longer than any other could be from there. An echo is later than the direct
-    path, so under multipath the true ranges all are, and most echoes are not."""
+    """The chosen ranges that are no longer than any other could be from there. An echo is later than the
+    direct path, so under multipath the true ranges all are, and most echoes are not."""
     earliest, count = np.empty(len(chosen), np.int64), 0
     for i in chosen:
         earliest[count] = i

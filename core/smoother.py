@@ -6,10 +6,10 @@ covariance of `covariance.py`, and a Kalman smoother solves the generalised leas
 the ranges. One call is one Gauss-Newton step from the path that the last call left.
 
 The state is the beacon's place (2), the yaw error so far, the beacon's squared and plain height below the
-vehicle, the gyro's bias, the ranges' scale error, and their wander. The two heights are fitted as if they were
-unrelated, which keeps the model linear in them and regular when the beacon is level with the vehicle. Wander
-is the share of the range noise that neighbouring ranges have in common. Without it that share would be taken
-for odometry drift, and every prediction across a silence would be too vague to use.
+vehicle, the gyro's bias, the ranges' scale error, and their wander. The two heights are fitted as if they
+were unrelated, which keeps the model linear in them and regular when the beacon is level with the vehicle.
+Wander is the share of the range noise that neighbouring ranges have in common. Without it that share would be
+taken for odometry drift, and every prediction across a silence would be too vague to use.
 
 The backward pass is de Jong's disturbance smoother (Biometrika 75, 1988). Its `r` and `N` give the
 leave-one-out residuals, and the gradient of the likelihood in each noise level, at no further cost.

@@ -218,8 +218,8 @@ def _fault_in(heard: Range) -> Reason | None:
 
 
 def compile_kernels() -> None:
-    """Compile every kernel that the filter calls, or load it from the cache, by filtering a short dive. It has
-    a survey and echoes, so that the rare kernels are called too."""
+    """Compile every kernel that the filter calls, or load it from the cache, by filtering a short dive. It
+    has a survey and echoes, so that the rare kernels are called too."""
     rehearsal = RangeFilter(FilterSettings(window=16), beacons={"surveyed": BeaconSettings(x=80.0, y=0.0)})
     for t in range(64):
         x, y = 50 * math.cos(t / 8), 50 * math.sin(t / 8)

@@ -1,7 +1,7 @@
 """Live data association: the beacons that the filter follows, when the ranges name none.
 
-Ranges that no beacon claims gather in a nursery, and each clique trusted there becomes a beacon with a name of
-its own for good. Every beacon hears every range, and judges it as it would a labelled one. A range is accepted
+Ranges that no beacon claims gather in a nursery, and each clique trusted there becomes a beacon, named by
+`naming.py`. Every beacon hears every range, and judges it as it would a labelled one. A range is accepted
 when one beacon claims it and is far likelier than any other, so the sets stay disjoint and nothing is guessed
 where two beacons are equally far away.
 """

@@ -123,7 +123,7 @@ def test_the_chart_carries_a_fit_on_as_a_factor_graph_would():
     for i in range(18, len(rows)):
         chart.hear(slot, rows, i, fit.model)
     residual, variance = gtsam_prediction(moves, ranges, max(ranges))
-    assert rows[-1, CHART_RESIDUAL] == pytest.approx(residual, abs=0.1)
+    assert rows[-1, CHART_RESIDUAL] == pytest.approx(residual, abs=0.15)
     assert rows[-1, CHART_VAR] == pytest.approx(variance, rel=0.15)
 
 

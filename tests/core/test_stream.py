@@ -182,7 +182,7 @@ def test_the_state_stops_growing():
 
 
 def test_accepted_ranges_are_retracted_when_an_earlier_arrival_proves_them_an_echo():
-    """At first only a steady echo is heard, which nothing could tell from a beacon. Then the direct path is."""
+    """At first only a steady echo is heard, which nothing could tell from a beacon."""
     log = dive(lawnmower(), {"a": BEACONS["north"]}, outliers=0.0, ping_s=2)
     log.true = [heard.t > 300 and id % 5 in (0, 3) for id, heard in enumerate(log.ranges)]
     true = iter(log.true)

@@ -1,4 +1,4 @@
-"""A simulated dive for the streaming filter: a true track, drifting odometry, and ranges with known labels."""
+"""A simulated dive for the streaming filter: a true track, drifting odometry, and labelled ranges."""
 
 import cmath
 import math
