@@ -15,7 +15,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
-from itertools import combinations, islice
+from itertools import combinations, islice, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -45,6 +45,7 @@ Check = Callable[[Indices], ArrayLike]
 """Takes groups (m, size), each in ascending order. Gives m booleans, or m values of `Consistency`."""
 
 MAX_CAPACITY = {2: 32768, 3: 1024, 4: 256}  # the table then takes 134, 67 and 89 MB
+_BATCH_GROUPS = 2048  # about as many go to a check at once: fewer, and threads mostly wait for the GIL
 
 
 class Consistency(IntEnum):
@@ -114,6 +115,16 @@ def _list_groups(table: Bits, capacity: int, vertex: int, others: Bits, groups: 
                 _put(groups, found, vertex, a, b, pop(thirds))
                 found += 1
     return int(found)
+
+
+@kernel
+def _list_for_each(table: Bits, capacity: int, vertices: Indices, others: Bits, groups: Indices) -> Indices:
+    """`_list_groups` for each vertex with its row of `others`, one after another. Give the counts."""
+    counts, at = np.empty(len(vertices), np.int64), 0
+    for index in range(len(vertices)):
+        counts[index] = _list_groups(table, capacity, vertices[index], others[index], groups[at:])
+        at += counts[index]
+    return counts
 
 
 @kernel
@@ -196,18 +207,19 @@ class Hypergraph:
     def add(self, *vertices: int, threads: int = 1) -> None:
         """Add vertices, and check every group that holds one. If a check raises, nothing is added."""
         present = self._present.copy()
-        arrivals = []  # each new vertex with those before it, so that every group comes up once
-        for vertex in map(operator.index, vertices):
+        # For each new vertex, those before it, so that every group comes up once.
+        earlier = np.empty((len(vertices), self.table.shape[1]), np.int64)
+        for index, vertex in enumerate(map(operator.index, vertices)):
             if not 0 <= vertex < self.capacity:
                 raise InputError(f"vertex {vertex} is outside the graph's capacity of {self.capacity}")
             if present[vertex]:
                 raise InputError(f"vertex {vertex} is in the graph already")
-            arrivals.append((vertex, _packed(present)))
+            earlier[index] = _packed(present)
             present[vertex] = True
         self._present = present
         try:
             for size in range(2, self.k + 1):
-                self._add_groups(size, arrivals, threads)
+                self._add_groups(size, np.array(vertices, np.int64), earlier, threads)
         except BaseException:
             self.remove(*vertices)
             raise
@@ -240,12 +252,17 @@ class Hypergraph:
             doubted -= set(array[self._ask(array) == Consistency.PASSED].flat)
         return np.array([member for member in members if member not in doubted], np.int64)
 
-    def _add_groups(self, size: int, arrivals: list[tuple[int, Bits]], threads: int) -> None:
-        def judge(arrival: tuple[int, Bits]) -> tuple[Indices, NDArray[np.bool_]]:
-            groups = self._groups(size, *arrival)  # reads only the rows of smaller groups
+    def _add_groups(self, size: int, vertices: Indices, earlier: Bits, threads: int) -> None:
+        def judge(batch: tuple[int, int]) -> tuple[Indices, NDArray[np.bool_]]:
+            first, last = batch
+            groups = np.empty((counts[first:last].sum(), size), np.int64)
+            # This reads only the rows of smaller groups, which nothing marks meanwhile.
+            _list_for_each(self.table, self.capacity, vertices[first:last], earlier[first:last], groups)
             return groups, self._ask(groups).astype(bool)
 
-        for groups, passed in in_threads(judge, arrivals, threads):
+        counts = _list_for_each(self.table, self.capacity, vertices, earlier, np.empty((0, size), np.int64))
+        cuts = np.flatnonzero(np.diff(counts.cumsum() // _BATCH_GROUPS)) + 1
+        for groups, passed in in_threads(judge, pairwise([0, *cuts, len(vertices)]), threads):
             _mark(self.table, self.capacity, groups, passed, True)
             if size in self.checked:
                 self.checked[size] += len(groups)

@@ -102,3 +102,18 @@ def test_a_check_that_raises_leaves_the_graph_as_it_was():
 def test_misuse_is_named(misuse, message):
     with pytest.raises(InputError, match=message):
         misuse()
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_large_build_offers_every_group_once_in_batches(threads):
+    batches = []
+
+    def note(groups):
+        batches.append(groups.tolist())
+        return groups.sum(axis=1) % 3 == 0
+
+    graph = Hypergraph.build({3: note}, 40, threads=threads)
+    triples = list(combinations(range(40), 3))
+    assert sorted(tuple(group) for batch in batches for group in batch) == triples
+    assert edges_of(graph) == [group for group in triples if sum(group) % 3 == 0]
+    assert 1 < len(batches) < 10
