@@ -3,22 +3,27 @@ from itertools import combinations
 import numpy as np
 
 from gkcm.core import rigid
-from gkcm.tools.bench import merging, merging_baselines
+from gkcm.tools.bench import merging, merging_baselines, merging_cases
 from gkcm.tools.cli import main
 from support.robots import Fleet, true_ids
 
 
-def rows_of(capsys, experiment):
+def rows_of(capsys, experiment, *flags):
     """The first row that each method has in the printed tables."""
-    assert main(["bench", experiment, "--quick"]) == 0
+    assert main(["bench", experiment, "--quick", *flags]) == 0
     lines = [line.split("|")[1:] for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
     return {cells[0].strip(): [cell.strip() for cell in cells[1:]] for cells in reversed(lines)}
 
 
-def test_the_city_is_merged_beside_every_baseline(capsys):
-    rows = rows_of(capsys, "city")
+def test_the_city_is_merged_beside_every_baseline(capsys, monkeypatch):
+    monkeypatch.setattr(merging_cases, "city", lambda seed, **_: Fleet(seed).mixed(true=15, false=10))
+    assert {"SCGP", "RANSAC", "DCS", "GNC"} < set(rows_of(capsys, "city"))
+
+
+def test_the_city_is_merged_by_both_searches(capsys):
+    rows = rows_of(capsys, "city", "--method", "ours")
     assert rows["Ours"][2:4] == rows["Ours, exact search"][2:4] == ["15 of 15", "0 of 100"]
-    assert {"SCGP", "RANSAC", "DCS", "GNC"} <= set(rows)
+    assert "GNC" not in rows
 
 
 def test_both_searches_match_brute_force_in_the_line_world(capsys):

@@ -11,12 +11,11 @@ from scipy.special import chdtri
 from gkcm.core import rigid
 from gkcm.core.clique import max_clique
 from gkcm.core.closure_checks import Flags
-from gkcm.core.closures import PoseEdge
 from gkcm.core.hypergraph import Hypergraph
 from gkcm.core.merging import MapMerger, Merge, select_closures
 from gkcm.core.rigid import Indices
 from gkcm.tools.bench import baselines, merging_baselines, merging_cases
-from gkcm.tools.bench.command import Bench, Cell, Experiment
+from gkcm.tools.bench.command import METHOD, Bench, Cell, Experiment
 from gkcm.tools.bench.merging_cases import Case
 from gkcm.tools.merge.graph import Poses
 
@@ -66,23 +65,36 @@ def _error_m(case: Case, merge: Merge) -> float:
     return float(np.sqrt(np.mean(np.sum((solved @ left @ right - truth) ** 2, axis=1))))
 
 
-def _city_trial(poses: int, own_loops: bool, seed: int) -> _Trial:
+def _pairs(case: Case) -> Flags:
+    return baselines.adjacency(merging_baselines.pair_graph(case.edges, case.closures))
+
+
+def _robust(solver: Callable[..., Indices], case: Case, *, from_truth: bool = False) -> Indices:
+    """A robust solver needs a start: each robot's own map in its own frame, unless it is given the truth."""
+    maps = select_closures(case.edges, []).maps
+    start: Poses = {name: pose for own in maps for name, pose in own.items()}
+    if from_truth:
+        start = {name: rigid.to_values(pose, 3) for name, pose in case.truth.items()}
+    return solver(start, case.edges, case.closures)
+
+
+_CITY_RIVALS: dict[str, Callable[[Case], Sequence[int] | Indices]] = {
+    _EXACT: lambda case: select_closures(case.edges, case.closures, exact=True).accepted,
+    "SCGP": lambda case: baselines.scgp(_pairs(case)),
+    "RANSAC": lambda case: merging_baselines.ransac(_pairs(case)),
+    "DCS": functools.partial(_robust, merging_baselines.dcs),
+    "DCS, started at the true poses": functools.partial(_robust, merging_baselines.dcs, from_truth=True),
+    "GNC": functools.partial(_robust, merging_baselines.gnc),
+}
+_ON_ODOMETRY_ALONE = ("SCGP", "RANSAC")
+
+
+def _city_trial(poses: int, own_loops: bool, rivals: list[str], seed: int) -> _Trial:
     case = merging_cases.city(seed, poses=poses, own_loops=own_loops)
     trial = _ours(case)
-    closures = [each for each in case.closures if isinstance(each, PoseEdge)]
-    adjacent = baselines.adjacency(merging_baselines.pair_graph(case.edges, closures))
-    trial.kept.update(SCGP=baselines.scgp(adjacent), RANSAC=merging_baselines.ransac(adjacent))
-    if own_loops:
-        truth: Poses = {name: rigid.to_values(pose, 3) for name, pose in case.truth.items()}
-        apart = {name: pose for own in select_closures(case.edges, []).maps for name, pose in own.items()}
-        trial.kept.update(
-            {
-                _EXACT: select_closures(case.edges, closures, exact=True).accepted,
-                "DCS": merging_baselines.dcs(apart, case.edges, closures),
-                "DCS, started at the true poses": merging_baselines.dcs(truth, case.edges, closures),
-                "GNC": merging_baselines.gnc(apart, case.edges, closures),
-            }
-        )
+    for name in rivals:
+        if own_loops or name in _ON_ODOMETRY_ALONE:
+            trial.kept[name] = _CITY_RIVALS[name](case)
     return trial
 
 
@@ -117,8 +129,9 @@ def _table(bench: Bench, title: str, trials: list[_Trial], paper: Mapping[str, t
 
 def _city(bench: Bench) -> None:
     poses = 250 if bench.quick else 1000
+    rivals = [name for name in bench.methods([_OURS, _CLIQUE, *_CITY_RIVALS]) if name in _CITY_RIVALS]
     for own_loops, kind in ((True, "with their own loop closures"), (False, "with odometry alone")):
-        trials = bench.trials(functools.partial(_city_trial, poses, own_loops), runs=81, quick=1)
+        trials = bench.trials(functools.partial(_city_trial, poses, own_loops, rivals), runs=81, quick=1)
         title = f"City10000, 2 x {poses:,} poses {kind}: 15 true closures, 2 x 5 aliased, 90 random"
         _table(bench, title, trials, _CITY_PAPER if own_loops else {})
     print("\nThe paper takes 70.8 s to check its 115 closures.")
@@ -195,7 +208,7 @@ def _line(bench: Bench) -> None:
 
 
 EXPERIMENTS = {
-    "city": Experiment("the paper's map merging on City10000, with every baseline", _city),
+    "city": Experiment("the paper's map merging on City10000, with every baseline", _city, [METHOD]),
     "line-world": Experiment("the paper's 1D world: clique searches against brute force", _line),
     "cameras": Experiment("the paper's map merging with cameras, which give no scale", _cameras),
 }
