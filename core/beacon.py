@@ -51,6 +51,7 @@ _DOUBT_LIMIT, _DOUBT_CEILING = 3.0, 8.0
 # A lost fit still has this share of its usual hits, as the true ranges cross its predictions, and those that
 # the clutter in so many sigmas gives it. Of the true ranges that it misses, most lie to one side.
 _LUCK, _GATE_WIDTH, _ONE_SIDED = 0.08, 5.0, 0.6
+_MOST_LUCK = 0.5  # even a vague prediction can be missed
 _RAREST_MISS = 0.05  # the least share that either kind of miss, early or late, is expected to have
 _RECORD_LENGTH = 32  # ranges over which the shares of hits and of early misses are averaged
 _LEARNING_RATE = 0.3  # for each range
@@ -206,13 +207,13 @@ class Beacon:
         was_doubted, hit, early = memory.doubt >= _DOUBT_LIMIT, seen <= VAGUE, residual < 0
         noise_var = self.window.rows.item(i, NOISE_VAR) * math.exp(model.item(LOG_NOISE))
         luck = (_LUCK + _GATE_WIDTH * model.item(CLUTTER)) * math.sqrt(1 + prediction_var / noise_var)
-        if not luck < 1:
-            luck = 1.0
+        if not luck < _MOST_LUCK:
+            luck = _MOST_LUCK
         usual = max(earlies if early else 1 - hits - earlies, _RAREST_MISS)
         odds = luck if hit else 1 + _ONE_SIDED * hits * (1 - luck) / usual
         memory.doubt = min(max(memory.doubt + math.log(odds), 0.0), _DOUBT_CEILING)
         memory.doubted = was_doubted or memory.doubt >= _DOUBT_LIMIT
-        if luck < 1 and not memory.doubted:
+        if luck < _MOST_LUCK and not memory.doubted:
             memory.shares[0] += (hit - hits) / _RECORD_LENGTH
             memory.shares[1] += ((not hit and early) - earlies) / _RECORD_LENGTH
 

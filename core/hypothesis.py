@@ -50,7 +50,7 @@ GATE_SIGMAS = 3.6  # of a residual's own spread; real arrivals have longer tails
 # A range is safe if the chance that it is both false and over _HARM_SIGMAS from the truth is under _RISK,
 # with a prediction whose sigma is _MODESTY times what the fit claims.
 _HARM_SIGMAS, _RISK, _MODESTY = 10.0, 0.003, 1.2
-_PLAIN_MISS_SIGMAS = 6.0
+_PLAIN_MISS_SIGMAS, _LONGEST_TAIL = 6.0, 1.6
 
 # What a fit makes of a range.
 SAFE, VAGUE, NEAR_MISS, MISS = 0, 1, 2, 3
@@ -68,7 +68,9 @@ def _harm_m(declared_var: float, model: Table) -> float:
 def grade(residual: float, prediction_var: float, declared_var: float, model: Table) -> int:
     noise_var = declared_var * math.exp(model[LOG_NOISE])
     error, spread = abs(residual), noise_var + prediction_var
-    sigmas = error / math.sqrt(spread)
+    # A beacon that seems quieter than its peers, or than was declared, still has their long tail.
+    tail = min(max(math.exp(model[EXPECTED_LEVELS] - model[LOG_NOISE]), 1.0), _LONGEST_TAIL**2)
+    sigmas = error / math.sqrt(tail * noise_var + prediction_var)
     if sigmas > GATE_SIGMAS:
         return MISS if sigmas > _PLAIN_MISS_SIGMAS else NEAR_MISS
     harm_m, doubt_m = _harm_m(declared_var, model), _MODESTY * math.sqrt(prediction_var + 0.1 * noise_var)
