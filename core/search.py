@@ -67,6 +67,8 @@ def search(
 ) -> Finding | None:
     """One bounded round. `start` is the track's first pose."""
     window, memory = beacon.window, beacon.memory
+    if window.trusted and memory.refitted_at < memory.heard:  # the chart alone has judged the newest ranges
+        beacon.refit()
 
     def seed_among(chosen: Indices) -> list[Hypothesis]:
         return seed_fits(
