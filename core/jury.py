@@ -38,7 +38,8 @@ _PROMISING = 1.0
 # Allowed to a clique about as dense as the trusted beacons' true ranges, and asked of a far sparser one.
 _LIKE_ITS_PEERS, _SPARSE = 2.0, 0.4
 _RIVAL_MARGIN = 4.0  # a rival this close must agree on a range before it is accepted
-MIRROR_MARGIN = 8.0
+MIRROR_MARGIN, _DIRECT_MARGIN = 8.0, 6.0
+_FEWEST_DIRECT, _ALL_EARLY = 6, 0.8  # an earlier clique of so many, with this share of the early ranges
 # Members, weighted as in `weigh`.
 _MEMBERS_WITH_HELP = 3.0  # with a trusted fit or a survey behind it
 _MEMBERS_TO_TRUST = 6.0
@@ -118,6 +119,22 @@ def _is_earlier(case: _Case, other: Hypothesis) -> bool:
     return sum(fit[i, RESIDUAL] < 0 and not fit[i, MEMBER] for i in case.new) > 0.85 * len(case.new)
 
 
+def _early_strangers(window: Window, case: _Case) -> Indices:
+    fit = case.hypothesis.fit[: window.n]
+    unaccepted = window.rows[: window.n, STATUS] != ACCEPTED
+    return ((fit[:, RESIDUAL] < 0) & (fit[:, MEMBER] == 0) & unaccepted).nonzero()[0]
+
+
+def _may_be_direct_path(window: Window, case: _Case, stronger: _Case) -> bool:
+    """Whether a weaker case must be heard out first, because the stronger one could be its echo."""
+    if 3 * len(case.new) < len(stronger.new) or not _is_earlier(case, stronger.hypothesis):
+        return False
+    if len(case.new) >= max(_FEWEST_DIRECT, _ALL_EARLY * len(_early_strangers(window, stronger))):
+        return case.evidence > -_PROMISING
+    bar = min(max(_PROMISING, stronger.evidence - _DIRECT_MARGIN), _EVIDENCE_TO_CONTINUE)
+    return case.evidence > bar and 2 * len(case.new) >= len(stronger.new)
+
+
 def deliberate(
     window: Window,
     seeds: list[Hypothesis],
@@ -145,9 +162,7 @@ def deliberate(
         reflect(rows, n, flipped.fit, flipped.model)
         _hear(window, cases, [flipped])
         if is_convincing(cases[0]):  # is it only the echo of a clique that has not been looked for?
-            fit = cases[0].hypothesis.fit[:n]
-            early = (fit[:, RESIDUAL] < 0) & (fit[:, MEMBER] == 0) & (rows[:n, STATUS] != ACCEPTED)
-            _hear(window, cases, seed_among(early.nonzero()[0]))
+            _hear(window, cases, seed_among(_early_strangers(window, cases[0])))
     distinct: list[_Case] = []
     for case in cases:
         alike = (other for other in distinct if other.hypothesis.continues == case.hypothesis.continues)
@@ -157,14 +172,7 @@ def deliberate(
     if not cases or cases[0].evidence < _EVIDENCE_TO_CONTINUE:
         return None, kept
     strongest = cases[0]
-    direct = (
-        case
-        for case in distinct[1:]
-        if case.evidence > min(max(_PROMISING, strongest.evidence - 6), _EVIDENCE_TO_CONTINUE)
-        and 2 * len(case.new) >= len(strongest.new)
-        and _is_earlier(case, strongest.hypothesis)
-    )
-    best = next(direct, strongest)
+    best = next((case for case in distinct[1:] if _may_be_direct_path(window, case, strongest)), strongest)
     if not is_convincing(best):
         return None, kept
     if _is_denied(window, best) and not _contested(window, best):

@@ -2,7 +2,7 @@
 
 It holds `window` decided ranges and `max_deferred` pending ones. The newest half window stays whatever its
 fate, as the evidence from which a rival clique could form. Of the rest, rejected ranges go first, but for
-the best rival's members. Then go ranges that add no geometry, so an hour of hovering cannot flush out the
+an earlier rival's members. Then go ranges that add no geometry, so an hour of hovering cannot flush out the
 spread of places that fixes the beacon.
 """
 
@@ -30,11 +30,21 @@ from gkcm.core.rows import (
     shift_origin,
 )
 from gkcm.core.settings import FilterSettings
-from gkcm.core.smoother import BEACON_X, BEACON_Y, FIT_COLUMNS, MEMBER, PREDICTION_VAR, SURVEY_X, SURVEY_Y
+from gkcm.core.smoother import (
+    BEACON_X,
+    BEACON_Y,
+    FIT_COLUMNS,
+    MEMBER,
+    PREDICTION_VAR,
+    RESIDUAL,
+    SURVEY_X,
+    SURVEY_Y,
+)
 
 _NEW_GEOMETRY = 0.02  # two places nearer than this share of the range see the beacon alike
 _SPREAD_SIGMAS = 2.0  # places that span fewer range sigmas than this fix nothing
 _SLACK = 8  # decided ranges are dropped this many at a time
+_EARLY_SHARE = 0.6
 _NO_FIT = np.zeros((0, FIT_COLUMNS))
 
 
@@ -136,8 +146,18 @@ class Window:
         """Drop the decided ranges that are too old or too many."""
         size = self._settings.window
         if self.n - self.pending >= size + _SLACK or (self.n and self.rows.item(0, T) < oldest_t):
-            rival = self.candidates[0].fit if self.candidates else _NO_FIT
-            self._keep(_worth_keeping(self.rows, self.n, rival, size, oldest_t))
+            self._keep(_worth_keeping(self.rows, self.n, self._earlier_rival(), size, oldest_t))
+
+    def _earlier_rival(self) -> Table:
+        """The fit, if any, that has most of the ranges that come before the trusted one's. That would then
+        be an echo. No other rival's members are spared, as they would look the better for losing their
+        strangers."""
+        for rival in self.candidates if self.trusted else ():
+            early = (self.trusted[0].fit[: self.n, RESIDUAL] < 0) & (self.rows[: self.n, STATUS] != ACCEPTED)
+            members = rival.fit[: self.n, MEMBER] > 0
+            if np.count_nonzero(early & members) > _EARLY_SHARE * np.count_nonzero(early | members):
+                return rival.fit
+        return _NO_FIT
 
     def _keep(self, kept: Indices) -> None:
         self.n = len(kept)
