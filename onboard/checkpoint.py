@@ -2,8 +2,9 @@
 
 One file holds a snapshot, put in place by an atomic rename, and after it a journal of the inputs since. An
 input is in the journal before anything that follows from it is published, and the filter is deterministic. So
-a resumed filter gives every `seq` and `id` the content that it had before. Whenever that cannot be promised,
-as on a full disk, the file is removed and the next start begins a new session.
+a resumed filter gives every `seq` and `id` the content that it had before. The journal has checksums of
+the verdicts to prove it, since the software may have been upgraded. Whenever that cannot be promised, as on a
+full disk, the file is removed and the next start begins a new session.
 
 Nothing here is synced: the kernel keeps what a killed process wrote, and a reboot ends the monotonic clock on
 which the state rests.
@@ -50,18 +51,19 @@ _log = logging.getLogger(__name__)
 
 class _Head(Struct):
     boot_id: str
-    fingerprint: str
+    setup: bytes  # as JSON, which a later release with more settings can still read
     at: float  # the monotonic clock
 
 
 class _Entry(Struct, array_like=True):
     at: float
     batch: Batch | None  # None marks an attempt to resume
+    decided: int = 0  # the session's checksum of its verdicts before this batch
 
 
 class Saved(NamedTuple):
     snapshot: bytes
-    journal: list[tuple[float, Batch]]
+    journal: list[tuple[float, Batch, int]]  # as in `_Entry`
 
 
 def boot_id() -> str:
@@ -72,7 +74,7 @@ def boot_id() -> str:
 
 
 class Checkpoint:
-    """The `repr` of `instance` tells filters apart; that of `setup` stands for the software and settings."""
+    """The `repr` of `instance` tells filters apart. `setup` is the settings that the verdicts depend on."""
 
     def __init__(self, settings: CheckpointSettings, instance: object, setup: object) -> None:
         self.path = settings.folder() / f"filter-{_digest(instance)}.checkpoint"
@@ -80,7 +82,7 @@ class Checkpoint:
         self.fault = ""  # why there is no checkpoint now
         self.set_asides = 0
         self._settings = settings
-        self._fingerprint = _digest(setup)
+        self._setup = setup
         self._file: BinaryIO | None = None
         self._inputs = self._bytes = 0
         self._work_s = 0.0
@@ -115,10 +117,10 @@ class Checkpoint:
         with contextlib.suppress(OSError):
             self.path.replace(aside)
 
-    def append(self, batch: Batch, now: float) -> None:
+    def append(self, batch: Batch, now: float, decided: int) -> None:
         """Journal inputs. Call it before they are processed, and at least once a second."""
         if self._file is not None:
-            frame = _framed(msgspec.msgpack.encode(_Entry(now, batch)))
+            frame = _framed(msgspec.msgpack.encode(_Entry(now, batch, decided)))
             self._inputs += max(len(batch), 1)
             self._bytes += len(frame)
             try:
@@ -160,7 +162,7 @@ class Checkpoint:
     def _save(self, snapshot: bytes, now: float) -> None:
         self._close()
         new = self.path.with_suffix(".new")
-        head = msgspec.msgpack.encode(_Head(boot_id(), self._fingerprint, now))
+        head = msgspec.msgpack.encode(_Head(boot_id(), msgspec.json.encode(self._setup), now))
         try:
             self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             new.unlink(missing_ok=True)
@@ -189,12 +191,12 @@ class Checkpoint:
             raise InputError("it is damaged (cut short)")
         head = msgspec.msgpack.decode(frames[0], type=_Head)
         entries = [msgspec.msgpack.decode(frame, type=_Entry) for frame in frames[2:]]
-        journal = [(entry.at, entry.batch) for entry in entries if entry.batch is not None]
+        journal = [(entry.at, entry.batch, entry.decided) for entry in entries if entry.batch is not None]
         age_s = now - (journal[-1][0] if journal else head.at)
         if head.boot_id != boot_id() or (age_s < 0 and not head.boot_id):
             raise InputError("it is from before a reboot")
-        if head.fingerprint != self._fingerprint:
-            raise InputError("the filter's settings or its version have changed")
+        if msgspec.json.decode(head.setup, type=type(self._setup)) != self._setup:
+            raise InputError("the filter's settings have changed")
         if age_s > self._settings.max_age_s:
             raise InputError(f"it is {age_s:.0f} s old, more than checkpoint.max_age_s")
         if len(entries) - len(journal) >= _MAX_FAILED_RESUMES:

@@ -127,7 +127,7 @@ class _Daemon:
         )
         # No two running filters share endpoints, and a run from another file is another run.
         instance = config_path and os.path.realpath(config_path), config.bus.input, config.bus.output
-        self._checkpoint = Checkpoint(config.checkpoint, instance, (software, filter_settings(config)))
+        self._checkpoint = Checkpoint(config.checkpoint, instance, filter_settings(config))
         self._health_at = 0.0
         self._is_on_probation = self._resume()  # until an input shows that it is the same run
         if not self._is_on_probation:
@@ -176,7 +176,9 @@ class _Daemon:
         try:
             self._session = Session(self._config, self._recorder.write, saved.snapshot)
             self._recorder.maintain(time.monotonic())
-            for at, batch in saved.journal:
+            for at, batch, decided in saved.journal:
+                if decided != self._session.decided:
+                    raise InputError("this gkcm gives other verdicts than the one that wrote it")
                 for topic, payload in batch:
                     self._session.process(topic, payload, at)  # subscribers that missed these fetch them
         except Exception as error:  # whatever it is, a fresh start is better than none
@@ -212,7 +214,7 @@ class _Daemon:
         return [] if t is None else [("advance", encode(Advance(t)))]
 
     def _process(self, batch: Batch, now: float) -> None:
-        self._checkpoint.append(batch, now)
+        self._checkpoint.append(batch, now, self._session.decided)
         started = time.thread_time()
         for index, (topic, payload) in enumerate(batch):
             try:

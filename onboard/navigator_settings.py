@@ -9,7 +9,7 @@ class NavigatorSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields
     enabled: bool = False  # whether `gkcm run` and the systemd target start the navigator
     output: str = "tcp://127.0.0.1:5712"  # the navigator binds PUB here
     solve_interval_s: float = 5.0  # between solves, the pose follows the odometry
-    lag_s: float = 1500.0  # how late an inlier may come: the filter's defer_limit_s, and some to spare
+    lag_s: float = 2000.0  # how late an inlier may come: the filter's defer_limit_s, and some to spare
 
     def __post_init__(self) -> None:
         require_within("solve_interval_s", self.solve_interval_s, 0.1, 600)

@@ -7,6 +7,7 @@ of its own, so a checkpoint's journal, processed again, rebuilds the same sessio
 import logging
 import math
 import os
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -95,6 +96,7 @@ def admit(frames: Sequence[bytes | memoryview]) -> tuple[str, bytes]:
 class _State(Struct):
     name: str
     next_event: int
+    decided: int
     ledger: Ledger
     history: HistoryState
     pipeline: bytes
@@ -114,6 +116,7 @@ class Session:
         self.ledger = state.ledger if state else Ledger()
         self.history = History(self.name, config.bus.history_size, state.history if state else None)
         self.pipeline = Pipeline(config, self.name)
+        self.decided = state.decided if state else 0  # a running checksum of the verdicts
         self._next_event = state.next_event if state else 0
         self._config = config
         self._record = record
@@ -121,8 +124,8 @@ class Session:
             self.pipeline.restore(state.pipeline)
 
     def snapshot(self) -> bytes:
-        state = _State(self.name, self._next_event, self.ledger, self.history.state, self.pipeline.snapshot())
-        return msgspec.msgpack.encode(state)
+        parts = self.ledger, self.history.state, self.pipeline.snapshot()
+        return msgspec.msgpack.encode(_State(self.name, self._next_event, self.decided, *parts))
 
     def start(self, software: str) -> Start:
         state = self.pipeline.snapshot() if self._next_event else b""
@@ -190,6 +193,10 @@ class Session:
             and math.isfinite(pose.t + pose.x + pose.y + pose.yaw)
         ):
             outputs.append(("odometry", encode(pose)))
+        for verdict in step.verdicts:
+            self.decided = zlib.crc32(
+                f"{verdict.id} {verdict.verdict} {verdict.beacon}".encode(errors="replace"), self.decided
+            )
         for topic, messages in (("verdict", step.verdicts), ("inlier", step.inliers)):
             for message in messages:
                 payload = encode(message)

@@ -6,7 +6,7 @@ from gkcm.onboard import checkpoint as module
 from gkcm.onboard.checkpoint import MAGIC, Checkpoint
 from gkcm.onboard.storage import CheckpointSettings
 
-JOURNAL = [(101.0, [("range", b"one"), ("odometry", b"two")]), (102.0, [("range", b"three")])]
+JOURNAL = [(101.0, [("range", b"one"), ("odometry", b"two")], 0), (102.0, [("range", b"three")], 7)]
 
 
 @pytest.fixture
@@ -26,8 +26,8 @@ def make(tmp_path):
 def path(make):
     killed = make()
     killed.maintain(lambda: b"state", 100.0)
-    for at, batch in JOURNAL:
-        killed.append(batch, at)
+    for at, batch, decided in JOURNAL:
+        killed.append(batch, at, decided)
     return killed.path
 
 
@@ -76,10 +76,10 @@ def test_a_long_journal_gives_way_to_a_new_snapshot(make):
     checkpoint = make()
     for number in range(12_000):
         checkpoint.maintain(lambda number=number: b"%d" % number, 100.0)
-        checkpoint.append([("range", b"%d" % number)], 100.0)
+        checkpoint.append([("range", b"%d" % number)], 100.0, 0)
     saved = make().load(100.0)
     assert len(saved.journal) <= 5000
-    assert [int(batch[0][1]) for _, batch in saved.journal] == list(range(int(saved.snapshot), 12_000))
+    assert [int(batch[0][1]) for _, batch, _ in saved.journal] == list(range(int(saved.snapshot), 12_000))
 
 
 def test_only_old_files_of_other_filters_are_swept(make, path):

@@ -5,12 +5,14 @@ import resource
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import msgspec
 import pytest
 
 from gkcm.core.measurements import Odometry, Range
+from gkcm.onboard import checkpoint
 from gkcm.onboard.bus import BusSettings, Sender
 from gkcm.onboard.playback import Playback
 from gkcm.onboard.subscriber import Subscriber
@@ -165,3 +167,16 @@ def test_a_bug_in_the_filter_costs_its_session_and_not_the_daemon(rig):
     health = client.health(lambda health: health["inputs"]["range"]["received"] == 100)
     assert health["session"] != first and health["counts"] == {"filter_failures": 1}
     assert health["beacons"]["north"]["accepted"] > 60 and "ZeroDivisionError" in daemon.log
+
+
+def test_a_checkpoint_whose_journal_leads_to_other_verdicts_is_set_aside(rig):
+    """As it might after an upgrade. Resuming would give a `seq` that was published another meaning."""
+    daemon, client = rig.running()
+    client.send(circling(40))
+    client.answered(40)
+    first = client.health()["session"]
+    daemon.kill()
+    with daemon.checkpoints()[0].open("ab") as file:
+        file.write(checkpoint._framed(msgspec.msgpack.encode(checkpoint._Entry(time.monotonic(), [], 12345))))
+    daemon.start()
+    assert client.health(lambda health: health["session"] != first)["counts"] == {"checkpoints_set_aside": 1}
