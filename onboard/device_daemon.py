@@ -22,6 +22,11 @@ from gkcm.onboard.record import SERIAL_TOPICS, Recorder, SerialBytes
 
 _LOG_SPACING_S = 60.0  # between two lines on one subject; the counts in `health` miss nothing
 
+# Most of a message's cost is waking up, so a fast compass or depth sensor sends a few at a time.
+# Each keeps its own `t`. If no later one comes to take it along, it waits twice this long.
+_BUNDLE_S = 0.07
+_RECORD_EVERY_S = 0.25  # for the same reason, raw bytes are handed to the record together
+
 _log = logging.getLogger(__name__)
 
 
@@ -47,6 +52,9 @@ class _Daemon:
         self._counts = self._link.health.counts
         self._state: Condition | None = None
         self._logged_at: dict[str, float] = {}
+        self._bundle: list[Input] = []
+        self._unrecorded: list[tuple[str, SerialBytes]] = []
+        self._sent_at = self._recorded_at = -math.inf
 
     def run(self) -> None:
         report_at = time.monotonic() + HEALTH_PERIOD_S
@@ -54,29 +62,48 @@ class _Daemon:
         self._link.turn(-math.inf)  # so that a port which is there is open by READY
         self._service.ready()
         while not self._service.stopping:
-            for event in self._link.turn(report_at, [self._service]):
-                self._forward(event)
+            until = min(report_at, self._sent_at + 2 * _BUNDLE_S) if self._bundle else report_at
+            for event in self._link.turn(until, [self._service]):
+                self._take(event)
             now = time.monotonic()
-            self._recorder.maintain(now)
+            if self._bundle and not (
+                now < self._sent_at + _BUNDLE_S and isinstance(self._bundle[-1], Heading | Depth)
+            ):
+                self._send_bundle(now)
+            if now >= self._recorded_at + _RECORD_EVERY_S:
+                self._write_record(now)
             if now >= report_at:
                 report_at = now + HEALTH_PERIOD_S
                 self._report(now)
             self._service.progress()
+        self._send_bundle(time.monotonic())
+        self._write_record(time.monotonic())
         self._report(time.monotonic())
         self._link.close()
         counts = [f"{kind} {n}" for kind, n in sorted((+self._counts).items())]
         _log.info("%s", ", ".join(["stopped", *counts]))
 
     def _record(self, direction: str, data: bytes, now: float) -> None:
-        self._recorder.write(direction, SerialBytes(now, data))
+        self._unrecorded.append((direction, SerialBytes(now, data)))
 
-    def _forward(self, event: Event) -> None:
+    def _write_record(self, now: float) -> None:
+        for entry in self._unrecorded:
+            self._recorder.write(*entry)
+        self._unrecorded, self._recorded_at = [], now
+        self._recorder.maintain(now)
+
+    def _take(self, event: Event) -> None:
         if isinstance(event, Notice):
             if self._may_log(event.kind, event.t):
                 _log.info("%s (%d so far): %s", event.kind, self._counts[event.kind], event.detail)
-        elif not self._sender.send(as_input(event, self._config.acoustics.sound_speed_mps)):
-            self._counts["queue_dropped"] += 1
-            if self._may_log("queue_dropped", event.t):
+        else:
+            self._bundle.append(as_input(event, self._config.acoustics.sound_speed_mps))
+
+    def _send_bundle(self, now: float) -> None:
+        bundle, self._bundle, self._sent_at = self._bundle, [], now
+        if dropped := sum(not self._sender.send(message) for message in bundle):
+            self._counts["queue_dropped"] += dropped
+            if self._may_log("queue_dropped", now):
                 limit = self._config.bus.sender_queue
                 _log.warning("the filter is away and %d messages wait for it: dropping newer ones", limit)
 

@@ -81,6 +81,8 @@ def test_experiments_run_on_a_log_with_no_survey(tmp_path, capsys):
     lines = [f"{p.t},{p.x},{p.y},{p.yaw},," for p in log.odometry]
     lines += [f"{each.t},,,,{each.beacon},{each.range_m}" for each in log.ranges.values()]
     path.write_text("\n".join(["t,x,y,yaw,beacon,range", *lines]))
-    assert main(["bench", "baselines", "association-log", "--quick", "--log", str(path)]) == 0
+    names = "baselines", "association-log", "accuracy", "speed", "window"
+    assert main(["bench", *names, "--quick", "--log", str(path)]) == 0
     printed = capsys.readouterr().out
     assert "| SCGP" in printed and "| as recorded" in printed and "| EKF" not in printed
+    assert "| 80% multipath" in printed and "| Times faster" in printed and "| 128" in printed
