@@ -127,7 +127,8 @@ def _early_strangers(window: Window, case: _Case) -> Indices:
 
 def _may_be_direct_path(window: Window, case: _Case, stronger: _Case) -> bool:
     """Whether a weaker case must be heard out first, because the stronger one could be its echo."""
-    if 3 * len(case.new) < len(stronger.new) or not _is_earlier(case, stronger.hypothesis):
+    beside = sum(i > stronger.new[0] for i in case.new)  # an echo is heard at the same times as its source
+    if 3 * beside < len(stronger.new) or not _is_earlier(case, stronger.hypothesis):
         return False
     if len(case.new) >= max(_FEWEST_DIRECT, _ALL_EARLY * len(_early_strangers(window, stronger))):
         return case.evidence > -_PROMISING
