@@ -15,7 +15,7 @@ from msgspec import Struct, field
 
 from gkcm.core.chart import Chart
 from gkcm.core.evidence import count_clutter
-from gkcm.core.hypothesis import MISS, NEAR_MISS, SAFE, VAGUE, assess, prediction, settle
+from gkcm.core.hypothesis import MISS, NEAR_MISS, SAFE, VAGUE, assess, is_good_enough, prediction, settle
 from gkcm.core.jit import kernel
 from gkcm.core.jury import MIRROR_MARGIN, Finding, mirror_of
 from gkcm.core.reasons import Reason
@@ -59,6 +59,7 @@ _LEARNING_RATE = 0.3  # for each range
 _REFIT_EVERY, _MIRROR_EVERY = (4, 16), (8, 64)
 _FEWEST_MEMBERS = 3  # with fewer left in the window, a fit is forgotten
 _WITNESSES = 3  # a near miss is rejected once this many later ranges have been accepted
+_LATER_HITS = 6  # after so many, later ranges tell nothing more of a vague one
 
 _ACCEPT, _REJECT = 0, 1
 
@@ -92,7 +93,7 @@ class BeaconMemory(Struct):
 
 @kernel
 def _sort_pending(
-    rows: Table, n: int, fit: Table, model: Table, fit2: Table, model2: Table, out: Table
+    rows: Table, n: int, fit: Table, model: Table, fit2: Table, model2: Table, final: bool, out: Table
 ) -> int:
     """Count and write to `out` the (row, _ACCEPT or _REJECT) pairs on which two fits agree, newest first."""
     count, confirmed = 0, 0
@@ -102,7 +103,10 @@ def _sort_pending(
             continue
         one, other = assess(rows, fit, model, i), assess(rows, fit2, model2, i)
         sharp = prediction(rows, fit, model, i)[1] < 4 * rows[i, NOISE_VAR] * math.exp(model[LOG_NOISE])
-        if one == SAFE and other == SAFE:
+        settled = (final or confirmed >= _LATER_HITS) and max(one, other) == VAGUE
+        if max(one, other) == SAFE or (
+            settled and is_good_enough(rows, fit, model, i) and is_good_enough(rows, fit2, model2, i)
+        ):
             out[count, 0], out[count, 1] = i, _ACCEPT
             count += 1
         elif min(one, other) == MISS or (min(one, other) == NEAR_MISS and confirmed >= _WITNESSES and sharp):
@@ -217,13 +221,15 @@ class Beacon:
             memory.shares[0] += (hit - hits) / _RECORD_LENGTH
             memory.shares[1] += ((not hit and early) - earlies) / _RECORD_LENGTH
 
-    def rule(self) -> Ruling:
-        """What the trusted fit, as last refitted, says of the pending ranges."""
+    def rule(self, final: bool = False) -> Ruling:
+        """What the trusted fit, as last refitted, says of the pending ranges. `final` if no more come."""
         window, ruling = self.window, Ruling([], [], [])
         if window.trusted and not self.memory.doubted:
             best, mirror = window.trusted[0], window.trusted[-1]
             out = self._sorted
-            count = _sort_pending(window.rows, window.n, best.fit, best.model, mirror.fit, mirror.model, out)
+            count = _sort_pending(
+                window.rows, window.n, best.fit, best.model, mirror.fit, mirror.model, final, out
+            )
             for i, verdict in reversed(out[:count].tolist()):
                 (ruling.reject if verdict == _REJECT else ruling.accept).append(int(i))
         return ruling

@@ -50,7 +50,8 @@ GATE_SIGMAS = 3.6  # of a residual's own spread; real arrivals have longer tails
 # A range is safe if the chance that it is both false and over _HARM_SIGMAS from the truth is under _RISK,
 # with a prediction whose sigma is _MODESTY times what the fit claims.
 _HARM_SIGMAS, _RISK, _MODESTY = 10.0, 0.003, 1.2
-_PLAIN_MISS_SIGMAS, _LONGEST_TAIL = 6.0, 1.6
+_LAST_RISK = 0.03  # is taken once waiting would tell no more
+_PLAIN_MISS_SIGMAS, _LONGEST_TAIL = 6.0, 2.0
 
 # What a fit makes of a range.
 SAFE, VAGUE, NEAR_MISS, MISS = 0, 1, 2, 3
@@ -65,21 +66,26 @@ def _harm_m(declared_var: float, model: Table) -> float:
 
 
 @subroutine
+def _risk(residual: float, prediction_var: float, declared_var: float, model: Table) -> float:
+    """The chance that a range is false and harmfully so."""
+    noise_var, error = declared_var * math.exp(model[LOG_NOISE]), abs(residual)
+    harm_m, doubt_m = _harm_m(declared_var, model), _MODESTY * math.sqrt(prediction_var + 0.1 * noise_var)
+    if not doubt_m < harm_m:  # or NaN
+        return 1.0
+    root = math.sqrt(2) * doubt_m
+    far = (math.erfc((harm_m - error) / root) + math.erfc((harm_m + error) / root)) / 2
+    return far * distrust(residual, noise_var + prediction_var, noise_var, model[CLUTTER])
+
+
+@subroutine
 def grade(residual: float, prediction_var: float, declared_var: float, model: Table) -> int:
     noise_var = declared_var * math.exp(model[LOG_NOISE])
-    error, spread = abs(residual), noise_var + prediction_var
     # A beacon that seems quieter than its peers, or than was declared, still has their long tail.
     tail = min(max(math.exp(model[EXPECTED_LEVELS] - model[LOG_NOISE]), 1.0), _LONGEST_TAIL**2)
-    sigmas = error / math.sqrt(tail * noise_var + prediction_var)
+    sigmas = abs(residual) / math.sqrt(tail * noise_var + prediction_var)
     if sigmas > GATE_SIGMAS:
         return MISS if sigmas > _PLAIN_MISS_SIGMAS else NEAR_MISS
-    harm_m, doubt_m = _harm_m(declared_var, model), _MODESTY * math.sqrt(prediction_var + 0.1 * noise_var)
-    far = (
-        math.erfc((harm_m - error) / (math.sqrt(2) * doubt_m))
-        + math.erfc((harm_m + error) / (math.sqrt(2) * doubt_m))
-    ) / 2
-    risk = far * distrust(residual, spread, noise_var, model[CLUTTER])
-    return SAFE if risk < _RISK and doubt_m < harm_m else VAGUE  # NaN is vague
+    return SAFE if _risk(residual, prediction_var, declared_var, model) < _RISK else VAGUE
 
 
 @subroutine
@@ -101,6 +107,14 @@ def prediction(rows: Table, fit: Table, model: Table, i: int) -> tuple[float, fl
 def assess(rows: Table, fit: Table, model: Table, i: int) -> int:
     residual, variance = prediction(rows, fit, model, i)
     return grade(residual, variance, rows[i, NOISE_VAR], model)
+
+
+@kernel
+def is_good_enough(rows: Table, fit: Table, model: Table, i: int) -> bool:
+    """Whether to accept a range that is not safe, and never will be."""
+    residual, variance = prediction(rows, fit, model, i)
+    fits = grade(residual, variance, rows[i, NOISE_VAR], model) <= VAGUE
+    return fits and _risk(residual, variance, rows[i, NOISE_VAR], model) < _LAST_RISK
 
 
 @kernel

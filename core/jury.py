@@ -188,7 +188,7 @@ def _find_after_move(window: Window, best: _Case, cases: list[_Case]) -> Finding
     later = best.hypothesis.copy()
     later.fit[:moved, MEMBER] = 0
     settled = settle(window.rows, window.n, later.fit, later.model, 0.0)
-    if not settled or not (case := _weighed(window, later)):
+    if not settled or not (case := _weighed(window, later)) or case.evidence < _EVIDENCE_TO_TRUST:
         return None
     finding = _find_for(window, case, [each for each in cases if each is not best])
     if finding:

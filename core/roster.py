@@ -202,6 +202,9 @@ class Roster:
             for _ in range(LAST_SEARCHES):
                 if is_worth_a_search(beacon):
                     self._search(name, beacon, Scope.FRESH)
+            if beacon.window.trusted and beacon.window.pending:
+                beacon.refit()
+                self._commit(name, beacon, beacon.rule(final=True))
             self._give_up(name, beacon.window.with_status(PENDING), reason)
 
     def shift_origin(self, pose: Table) -> None:
