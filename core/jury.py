@@ -50,6 +50,7 @@ _EVIDENCE_TO_OVERRULE = 16.0
 # the least weight, and the least members for each range that the trusted fit has.
 _IF_EARLIER, _IF_LATER = (10.0, 0.6), (16.0, 3.0)
 _CIRCLING_MEMBERS, _CIRCLING_BEND_RAD = 24.0, 0.2  # what it takes to believe a range that never changes
+_REFINES = 0.7  # a fit with this share of the trusted one's members is no echo of it
 _LUCKY_HITS = 3  # that a fit may have after its beacon has moved
 _FOLD_MEMBERS = 3.0
 _MOST_FOLDS = 6
@@ -224,11 +225,11 @@ def _find_for(window: Window, best: _Case, cases: list[_Case]) -> Finding | None
 def _is_denied(window: Window, case: _Case) -> bool:
     if not window.trusted or case.hypothesis.continues:
         return False
-    return sum(not _is_explained(window, i) for i in case.new) > _DISSENT * len(case.new)
+    return sum(_trusted_grade(window, i) >= NEAR_MISS for i in case.new) > _DISSENT * len(case.new)
 
 
-def _is_explained(window: Window, i: int) -> bool:
-    return any(assess(window.rows, each.fit, each.model, i) < NEAR_MISS for each in window.trusted)
+def _trusted_grade(window: Window, i: int) -> int:
+    return min(assess(window.rows, each.fit, each.model, i) for each in window.trusted)
 
 
 def _contested(window: Window, case: _Case) -> list[int]:
@@ -239,7 +240,9 @@ def _contested(window: Window, case: _Case) -> list[int]:
     refuted = [
         i
         for i in among
-        if rows[i, STATUS] != SETTLED and assess(rows, fit, model, i) == MISS and _is_explained(window, i)
+        if rows[i, STATUS] != SETTLED
+        and assess(rows, fit, model, i) == MISS
+        and (rows[i, STATUS] == ACCEPTED or _trusted_grade(window, i) == SAFE)  # a vague fit claims nothing
     ]
     middle = case.new[len(case.new) // 2]
     return refuted if sum(i > middle for i in refuted) >= max(3, len(refuted) / 4) else []
@@ -265,7 +268,9 @@ def _is_convincing(window: Window, case: _Case, bar: float) -> bool:
         return False
     if not _is_denied(window, case):
         return True
-    weight, margin = _IF_EARLIER if _is_earlier(case, window.trusted[0]) else _IF_LATER
+    accepted = window.with_status(ACCEPTED)
+    refines = hypothesis.fit[accepted, MEMBER].sum() >= _REFINES * len(accepted)
+    weight, margin = _IF_EARLIER if refines or _is_earlier(case, window.trusted[0]) else _IF_LATER
     contested = len(_contested(window, case))
     if contested and case.evidence < _EVIDENCE_TO_OVERRULE:
         return False
