@@ -54,7 +54,7 @@ class Panel:
     def extend(self, closures: Edges) -> None:
         self.check.extend(closures)
         known, size = len(self._agree), len(self.check.closures)
-        # The graph asks about one vertex at a time, which is too few pairs for numpy to be quick.
+        # A growing graph asks about one vertex at a time, too few pairs for numpy to be quick.
         self._agree = np.pad(self._agree, (0, size - known))
         fresh = np.argwhere(np.arange(size)[:, None] < np.arange(known, size)) + np.array([0, known])
         for first in range(0, len(fresh), _PAIRS_AT_ONCE):

@@ -44,6 +44,8 @@ _FAR, _BACKGROUND_STRANGERS = 60.0, 2.0
 _EARLY_WEIGHT = 1.3  # echoes come late, so a stranger before the prediction is worse news than one after it
 _ALIKE, _RECENT = 2.5, 5  # a range this near to one of that many before it is a repeat
 _HABIT, _LEAST_WEIGHT = 1.5, 0.3  # a habit is undercounted by about this factor
+_REPEAT, _LEAST_REPEAT_WEIGHT = 1.4 * _ALIKE, 0.2  # a member this near to the last may be a repeat
+_SHORT_CHAIN, _LONG_CHAIN = 1.6, 0.7  # repeats are likelier to be the habit's while there are only a few
 _STRIDE = 1.5  # a member is wholly new once the vehicle has moved this far
 # The likelihood pays in full for placing the beacon, though a cloud of echoes must be placed too. This share
 # of each member's density is taken from its leave-one-out residual, which does not pay.
@@ -132,9 +134,9 @@ def _weight(rows: Table, i: int, last: int, sigma: float, repeats: float, runs: 
     dx = rows[i, X] - rows[i, SOURCE_X] - rows[last, X] + rows[last, SOURCE_X]
     dy = rows[i, Y] - rows[i, SOURCE_Y] - rows[last, Y] + rows[last, SOURCE_Y]
     weight = min(1.0, math.sqrt(dx * dx + dy * dy) / (_STRIDE * sigma))
-    repeated = abs(rows[i, RANGE] - rows[last, RANGE]) < 1.4 * _ALIKE * sigma and i - last <= 2 * _RECENT
+    repeated = abs(rows[i, RANGE] - rows[last, RANGE]) < _REPEAT * sigma and i - last <= 2 * _RECENT
     if repeated:
-        weight = min(weight, max(1 - _HABIT * repeats, 0.2))
+        weight = min(weight, max(1 - _HABIT * repeats, _LEAST_REPEAT_WEIGHT))
     return min(weight, max(1 - _HABIT * runs, _LEAST_WEIGHT)) if i - last == 1 else weight, repeated
 
 
@@ -162,9 +164,8 @@ def weigh(rows: Table, n: int, fit: Table, model: Table, weights: Table) -> tupl
             if alone:
                 weights[i] = 1.0
             else:
-                weights[i], repeated = _weight(
-                    rows, i, last, sigma, repeats * (1.6 if chain < 4 else 0.7), runs
-                )
+                habit = repeats * (_SHORT_CHAIN if chain < _RECENT - 1 else _LONG_CHAIN)
+                weights[i], repeated = _weight(rows, i, last, sigma, habit, runs)
                 chain = chain + 1 if repeated else 0
             evidence += min(gain, weights[i] * gain) - weights[i] * math.log(2 * _WIDE)
             members, count, begin, end = members + weights[i], count + 1, min(begin, i), i
@@ -191,7 +192,6 @@ def weigh(rows: Table, n: int, fit: Table, model: Table, weights: Table) -> tupl
     if not model[HEEDS_CHART]:
         evidence += min(1.0, 2 * repeats) * _evenness(fit, since, n)
         for k in range(LEVELS):  # a fresh fit pays for the noise levels that it chose
-            evidence -= (
-                (model[LOG_NOISE + k] - model[EXPECTED_LEVELS + k]) / model[LEVEL_SIGMAS + k]
-            ) ** 2 / 2
+            surprise = (model[LOG_NOISE + k] - model[EXPECTED_LEVELS + k]) / model[LEVEL_SIGMAS + k]
+            evidence -= surprise**2 / 2
     return evidence + min(borrowed, 0.0), members
