@@ -55,7 +55,7 @@ def _least_useful(rows: Table, rival: Table, kept: Indices, count: int, protecte
     while protected > 0:
         end -= 1
         protected -= rows[kept[end], STATUS] != PENDING
-    first, previous, redundant, spared = -1, -1, -1, 0
+    first, previous, redundant, spared, oldest_spared = -1, -1, -1, 0, -1
     for place in range(end):
         i = kept[place]
         if rows[i, STATUS] == PENDING:
@@ -64,6 +64,8 @@ def _least_useful(rows: Table, rival: Table, kept: Indices, count: int, protecte
             spared += 1
             if not (len(rival) and rival[i, MEMBER] and 2 * spared < end):
                 return place
+            if spared == 1:
+                oldest_spared = place
             continue
         if first < 0:
             first = place
@@ -72,6 +74,8 @@ def _least_useful(rows: Table, rival: Table, kept: Indices, count: int, protecte
             if apart_sq < (_NEW_GEOMETRY * rows[i, RANGE]) ** 2:
                 redundant = place
         previous = i
+    if first < 0:  # only the rival's members are left
+        return oldest_spared
     return first if redundant < 0 else redundant
 
 
