@@ -145,7 +145,7 @@ class Beacon:
             self.refit()
         if window.trusted:
             best, last = window.trusted[0], window.n - 1
-            seen = min(assess(window.rows, each.fit, each.model, i) for each in window.trusted)
+            seen = window.trusted_grade(i)
             self._update_doubt(seen, i, *prediction(window.rows, best.fit, best.model, i))
             if memory.slot is not None and seen == SAFE and charted == VAGUE:
                 self._chart.fuse()

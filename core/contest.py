@@ -51,14 +51,10 @@ def may_be_direct_path(window: Window, case: Case, stronger: Case) -> bool:
     return case.evidence > bar and 2 * len(case.new) >= len(stronger.new)
 
 
-def _trusted_grade(window: Window, i: int) -> int:
-    return min(assess(window.rows, each.fit, each.model, i) for each in window.trusted)
-
-
 def is_denied(window: Window, case: Case) -> bool:
     if not window.trusted or case.hypothesis.continues:
         return False
-    return sum(_trusted_grade(window, i) >= NEAR_MISS for i in case.new) > _DISSENT * len(case.new)
+    return sum(window.trusted_grade(i) >= NEAR_MISS for i in case.new) > _DISSENT * len(case.new)
 
 
 def contested(window: Window, case: Case) -> list[int]:
@@ -71,7 +67,7 @@ def contested(window: Window, case: Case) -> list[int]:
         for i in among
         if rows[i, STATUS] != SETTLED
         and assess(rows, fit, model, i) == MISS
-        and (rows[i, STATUS] == ACCEPTED or _trusted_grade(window, i) == SAFE)  # a vague fit claims nothing
+        and (rows[i, STATUS] == ACCEPTED or window.trusted_grade(i) == SAFE)  # a vague fit claims nothing
     ]
     middle = case.new[len(case.new) // 2]
     return refuted if sum(i > middle for i in refuted) >= max(_FEWEST_CONTESTED, len(refuted) / 4) else []

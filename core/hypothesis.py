@@ -111,10 +111,9 @@ def assess(rows: Table, fit: Table, model: Table, i: int) -> int:
 
 @kernel
 def is_good_enough(rows: Table, fit: Table, model: Table, i: int) -> bool:
-    """Whether to accept a range that is not safe, and never will be."""
+    """Whether to accept a range that is within the gate but not safe, and never will be."""
     residual, variance = prediction(rows, fit, model, i)
-    fits = grade(residual, variance, rows[i, NOISE_VAR], model) <= VAGUE
-    return fits and _risk(residual, variance, rows[i, NOISE_VAR], model) < _LAST_RISK
+    return _risk(residual, variance, rows[i, NOISE_VAR], model) < _LAST_RISK
 
 
 @kernel

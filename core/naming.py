@@ -24,14 +24,13 @@ def _misfit(rows: Table, place: Table, model: Table) -> float:
     return float(np.median(sigmas)) if len(rows) else math.inf
 
 
-def _sigmas_apart(old: Window, nursery: Window, new: Hypothesis, members: list[int]) -> float:
+def _sigmas_apart(old: Window, nursery: Window, sides: list[Hypothesis], members: list[int]) -> float:
     """How well a new clique and a beacon predict each other's nearest ranges. The better of the two ways
     counts, since either may be at a mirror image."""
-    mirror = mirror_of(nursery, new) or new
     last = old.rows[old.with_status(ACCEPTED)[-_COMPARED:]]
     next_ = nursery.rows[members[:_COMPARED]]
     return min(
-        *(_misfit(last, each.fit[members[0]], each.model) for each in (new, mirror)),
+        *(_misfit(last, each.fit[members[0]], each.model) for each in sides),
         *(_misfit(next_, each.fit[old.n - 1], each.model) for each in old.trusted),
     )
 
@@ -45,9 +44,8 @@ def name_for(finding: Finding, nursery: Window, found: Mapping[str, Beacon], mos
     likeliest of those that are no longer heard. None if there is no name to have."""
     members = sorted(finding.vouched + finding.witnesses)
     heard_t = nursery.rows.item(members[len(members) // 2], T)
-    apart = {
-        name: _sigmas_apart(each.window, nursery, finding.hypothesis, members) for name, each in found.items()
-    }
+    sides = [finding.hypothesis, mirror_of(nursery, finding.hypothesis) or finding.hypothesis]
+    apart = {name: _sigmas_apart(each.window, nursery, sides, members) for name, each in found.items()}
     nearest = sorted(found, key=apart.__getitem__)
     lost = [name for name in nearest if not _is_heard_since(found[name].window, heard_t)]
     if lost and apart[lost[0]] < _SAME_BEACON_SIGMAS:

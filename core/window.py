@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from gkcm.core.bitset import Indices, subroutine
-from gkcm.core.hypothesis import Hypothesis
+from gkcm.core.hypothesis import Hypothesis, assess
 from gkcm.core.jit import kernel
 from gkcm.core.rows import (
     ACCEPTED,
@@ -44,7 +44,7 @@ from gkcm.core.smoother import (
 _NEW_GEOMETRY = 0.02  # two places nearer than this share of the range see the beacon alike
 _SPREAD_SIGMAS = 2.0  # places that span fewer range sigmas than this fix nothing
 _SLACK = 8  # decided ranges are dropped this many at a time
-_EARLY_SHARE = 0.6
+_EARLY_SHARE = 0.6  # of the early ranges and a rival's members, the share that must be both
 _NO_FIT = np.zeros((0, FIT_COLUMNS))
 
 
@@ -167,6 +167,10 @@ class Window:
         self.n = len(kept)
         for table in (self.rows, *(hypothesis.fit for hypothesis in self.trusted + self.candidates)):
             table[: self.n] = table.take(kept, axis=0)
+
+    def trusted_grade(self, i: int) -> int:
+        """The best that the trusted fit or its mirror image makes of a row."""
+        return min(assess(self.rows, each.fit, each.model, i) for each in self.trusted)
 
     def is_degenerate(self) -> bool:
         """Whether the ranges were all heard in much the same place."""

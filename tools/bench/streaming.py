@@ -97,15 +97,18 @@ def _speed(bench: Bench) -> None:
 def _window(bench: Bench) -> None:
     compile_kernels()
     rows: list[list[Cell]] = []
+    clean, spoilt = (
+        [_case(bench.args.log, "paper", share, seed) for seed in bench.seeds(5, quick=1)]
+        for share in (0.0, 0.8)
+    )
     for window in _WINDOWS:
         settings = FilterSettings(window=window)
-        rows.append([str(window)])
-        for share in (_TIMED_SHARES[0], _TIMED_SHARES[-1]):
-            cases = [_case(bench.args.log, "paper", share, seed) for seed in bench.seeds(5, quick=1)]
+        row: list[Cell] = [str(window)]
+        for cases in (clean, spoilt):
             each_ms = 1e3 * np.concatenate([_time_filter(case.log, settings)[1] for case in cases])
-            rows[-1] += [float(each_ms.mean()), float(np.quantile(each_ms, 0.99))]
-        total = Score.total(case.score_verdicts(stream(case.log, settings)) for case in cases)
-        rows[-1] += [total.tpr, total.fpr]
+            row += [float(each_ms.mean()), float(np.quantile(each_ms, 0.99))]
+        total = Score.total(case.score_verdicts(stream(case.log, settings)) for case in spoilt)
+        rows.append([*row, total.tpr, total.fpr])
     header = ["Window", "0%: mean, ms", "p99", "80%: mean, ms", "p99", "TPR", "FPR"]
     bench.table(f"Cost of a range on {bench.args.log.name}, by window and outliers", header, rows)
 
