@@ -286,7 +286,7 @@ def test_the_true_range_noise_is_learnt_and_reported(seed, sigma_m):
     """One metre is declared, so at first an echo that is only 2.4 m late is no false range."""
     result = Result(dive(lawnmower(), seed=seed, sigma_m=sigma_m, outliers=lambda _, t: 0.3 * (t > 100)))
     holds(result)
-    assert np.median([each.sigma_m for each in result.accepted.values()]) == pytest.approx(sigma_m, rel=0.3)
+    assert np.median([each.sigma_m for each in result.accepted.values()]) == pytest.approx(sigma_m, rel=0.25)
 
 
 @pytest.mark.parametrize("radius_m", [3.0, 6.0])

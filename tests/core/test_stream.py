@@ -181,10 +181,10 @@ def test_the_state_stops_growing():
     assert max(sizes[6:]) < 1.3 * max(sizes[:6])
 
 
-def test_accepted_ranges_are_retracted_when_an_earlier_arrival_proves_them_an_echo():
+def echo_then_direct_path(is_direct):
     """At first only a steady echo is heard, which nothing could tell from a beacon."""
     log = dive(lawnmower(), {"a": BEACONS["north"]}, outliers=0.0, ping_s=2)
-    log.true = [heard.t > 300 and id % 5 in (0, 3) for id, heard in enumerate(log.ranges)]
+    log.true = [heard.t > 300 and is_direct(id) for id, heard in enumerate(log.ranges)]
     true = iter(log.true)
     log.inputs = [
         replace(each, range_m=math.hypot(each.range_m, 200))
@@ -195,9 +195,21 @@ def test_accepted_ranges_are_retracted_when_an_earlier_arrival_proves_them_an_ec
     result = Result(log)
     assert_every_range_is_settled(result.verdicts, len(log.true))
     retracted = [verdict for verdict in result.verdicts if verdict.verdict == "retracted"]
-    assert retracted and not any(log.true[verdict.id] for verdict in retracted)
+    assert not any(log.true[verdict.id] for verdict in retracted)
+    return result, retracted
+
+
+def test_accepted_ranges_are_retracted_when_an_earlier_arrival_proves_them_an_echo():
+    result, retracted = echo_then_direct_path(lambda id: id % 5 in (0, 3))
+    assert retracted
     assert max(verdict.t for verdict in result.false_accepts) < 600
     assert result.kept(start=600) > 0.95
+
+
+def test_a_direct_path_that_is_mostly_heard_soon_replaces_its_echo():
+    result, _ = echo_then_direct_path(lambda id: id % 3 > 0)
+    assert max(verdict.t for verdict in result.false_accepts) < 500
+    assert result.kept(start=500) > 0.95
 
 
 @pytest.mark.parametrize("unlabelled", [0, 2])
