@@ -36,6 +36,8 @@ class Range(Struct, frozen=True, omit_defaults=True):
     source_y: float | None = None
     source_depth: float | None = None
     source_sigma_m: float | None = None
+    azimuth_rad: float | None = None  # the arrival's direction, levelled, anticlockwise from the bow
+    azimuth_sigma_rad: float | None = None
 
 
 class Fix(Struct, frozen=True, omit_defaults=True):
@@ -77,6 +79,12 @@ class Verdict(Struct, frozen=True, omit_defaults=True):
     prediction_sigma_m: float | None = None
 
 
+class Integrity(StrEnum):
+    OK = "ok"  # independent sources agree
+    UNCHECKED = "unchecked"  # nothing could show it to be wrong, as in dead reckoning or with one beacon
+    CONFLICT = "conflict"  # the sources disagree, and the filter cannot tell which is right
+
+
 class Position(Struct, frozen=True):
     """The vehicle's corrected pose at the newest odometry."""
 
@@ -91,6 +99,7 @@ class Position(Struct, frozen=True):
     vx: float  # over ground, m/s
     vy: float
     origin: Origin | None  # when the frame is on the Earth
+    integrity: Integrity = Integrity.UNCHECKED
 
 
 class Place(Struct, frozen=True):

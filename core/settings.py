@@ -87,9 +87,11 @@ class BeaconSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     sigma_m: float = 2.0  # of the survey
     lat: float | None = None  # surveyed, in degrees, in place of x and y
     lon: float | None = None
+    turnaround_ms: float | None = None  # in place of the modem's or the log's
 
     def __post_init__(self) -> None:
         _require_on_earth(self.lat, self.lon)
+        require_within("turnaround_ms", self.turnaround_ms or 0.0, 0, 60_000)
         if self.lat is not None and (self.x is not None or self.y is not None):
             raise InputError("give the survey as lat and lon, or as x and y, but not both ways")
         if (self.x is None) != (self.y is None):

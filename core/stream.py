@@ -5,7 +5,7 @@ inputs so far. This module matches each input to its pose, and `tracking` judges
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
 from msgspec.structs import replace
@@ -38,6 +38,8 @@ class RangeFilter:
         range_sigma_m: float = 1.0,
         beacons: Mapping[str, BeaconSettings] = MappingProxyType({}),
         frame: FrameSettings = FrameSettings(),  # noqa: B008
+        sound_profile: Sequence[Sequence[float]] | None = None,
+        sound_speed_mps: float = 1500.0,
     ) -> None:
         require_within("range_sigma_m", range_sigma_m, *SIGMA_LIMITS_M)
         known = {str(name): plain(each) for name, each in beacons.items()}
@@ -48,6 +50,12 @@ class RangeFilter:
         settings, _, known, frame = self._setup
         manager = UnlabelledBeaconManager if settings.unlabelled else BeaconManager
         return Intake(), Track(settings), manager(settings, frame, known)
+
+    def lose_start(self) -> None:
+        """Before the first pose: the dive is already under way, so the configured start no longer holds.
+
+        The frame stays the odometry's own until surveys or fixes place the vehicle. This is private."""
+        self._manager.frame.state.start_lost = True
 
     def add_odometry(self, pose: Odometry) -> list[Verdict]:
         intake, track, manager, pose = self._intake, self._track, self._manager, plain(pose)

@@ -15,7 +15,7 @@ import msgspec
 from msgspec import Struct
 
 from gkcm.core.errors import InputError
-from gkcm.core.measurements import BeaconStatus, Fix, Odometry, Place, Position, Range, Verdict
+from gkcm.core.measurements import BeaconStatus, Fix, Integrity, Odometry, Place, Position, Range, Verdict
 from gkcm.drivers.events import Depth, Heading, Velocity
 
 MAX_MESSAGE_BYTES = 16_384  # of an input. Ours are under 1 kB; the rest is room for a sender's own fields.
@@ -93,14 +93,13 @@ class Pose(Struct, frozen=True, omit_defaults=True):
     vy: float | None = None
     lat: float | None = None  # only when the frame is on the Earth
     lon: float | None = None
+    integrity: Integrity = Integrity.UNCHECKED
 
     @classmethod
     def of(cls, at: Position, session: str) -> "Pose":
-        lat_lon = map(float, at.origin.to_lat_lon(at.x, at.y)) if at.origin else ()
-        frame = f"{session}/{at.frame}"
-        return cls(
-            at.t, at.x, at.y, at.yaw, at.depth, at.covariance, at.aided_t, frame, at.vx, at.vy, *lat_lon
-        )
+        lat, lon = map(float, at.origin.to_lat_lon(at.x, at.y)) if at.origin else (None, None)
+        head = at.t, at.x, at.y, at.yaw, at.depth, at.covariance, at.aided_t, f"{session}/{at.frame}"
+        return cls(*head, at.vx, at.vy, lat, lon, at.integrity)
 
 
 class Estimate(Struct, frozen=True):

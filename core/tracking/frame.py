@@ -47,6 +47,7 @@ class FrameState(Struct):
     moves: int = 0
     fix_t: float | None = None  # on the track's clock
     fixed: bool = False  # a fix has been believed
+    start_lost: bool = False  # the first pose says nothing of where the vehicle is in the world
     # Of x, y and heading where the first range was heard, if the beam counts from there; and that place.
     anchor: tuple[list[list[float]], float, float] | None = None
     dissent: list[tuple[float, float]] = field(
@@ -72,7 +73,8 @@ class Frame:
     def start(self, row: list[float], x: float, y: float) -> None:
         """The odometry's first pose. An origin that only a survey implies says nothing of where that is."""
         self.state.zero = (x, y)
-        if self._settings.lat is not None or any(each.x is not None for each in self._known.values()):
+        given = self._settings.lat is not None or any(each.x is not None for each in self._known.values())
+        if given and not self.state.start_lost:
             self.open(row)
 
     def drop_anchor(self, place: list[float]) -> None:
@@ -117,7 +119,10 @@ class Frame:
         """Weigh a fix at this row, and say whether it is believed. `arm` leads to the transducer."""
         state, row = self.state, col.blank(place)
         mean, _ = self._window.vehicle(place)
-        here, lost = complex(mean[PLACE], mean[PLACE + 1]), not state.placed and fix.x is None
+        here, lost = (
+            complex(mean[PLACE], mean[PLACE + 1]),
+            not state.placed and (fix.x is None or state.start_lost),
+        )
         if fix.x is not None and fix.y is not None:
             said = self.local(fix.x, fix.y)
         else:
