@@ -23,8 +23,8 @@ from gkcm.core.geodesy import Origin
 from gkcm.core.settings import BeaconSettings, FilterSettings, FrameSettings, require_within
 from gkcm.drivers.base import DeviceSettings
 from gkcm.drivers.registry import SETTINGS as DRIVERS
-from gkcm.onboard.bridges.base import BridgeSettings
-from gkcm.onboard.bridges.registry import SETTINGS as BRIDGES
+from gkcm.onboard.bridges.base import Bridge, BridgeSettings, Site
+from gkcm.onboard.bridges.registry import BRIDGES
 from gkcm.onboard.filter.dead_reckoning import DeadReckoningSettings
 from gkcm.onboard.messages import MAX_NAME_LENGTH
 from gkcm.onboard.navigation.settings import NavigatorSettings
@@ -73,6 +73,12 @@ class Config(Struct, frozen=True, kw_only=True):
         sigma_m = self.acoustics.range_sigma_m
         return RangeFilter(self.filter, range_sigma_m=sigma_m, beacons=self.beacons, frame=self.frame)
 
+    def make_bridge(self, name: str) -> Bridge[Any]:
+        settings = self.bridges[name]
+        return BRIDGES[settings.kind](
+            settings, Site(self.acoustics.sound_speed_mps, self.frame, self.beacons)
+        )
+
 
 TABLES: dict[str, type[Struct]] = {
     field.name: field.type for field in msgspec.structs.fields(Config) if isinstance(field.default, Struct)
@@ -80,7 +86,7 @@ TABLES: dict[str, type[Struct]] = {
 # The tables of which each has a daemon: the word for one, the key that says its kind, and the kinds.
 _DAEMON_TABLES: dict[str, tuple[str, str, Mapping[str, type[Struct]]]] = {
     "devices": ("device", "driver", DRIVERS),
-    "bridges": ("bridge", "kind", BRIDGES),
+    "bridges": ("bridge", "kind", {kind: bridge.settings_type for kind, bridge in BRIDGES.items()}),
 }
 
 

@@ -11,16 +11,22 @@ only when it is made.
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from msgspec import Struct
 
-from gkcm.core.settings import require_within
+from gkcm.core.settings import BeaconSettings, FrameSettings, require_within
 from gkcm.onboard.bridges.position import Position
 from gkcm.onboard.messages import Condition, Input
 
-if TYPE_CHECKING:
-    from gkcm.onboard.config import Config
+
+class Site(NamedTuple):
+    """What a bridge needs from the rest of the configuration."""
+
+    sound_speed_mps: float
+    frame: FrameSettings
+    beacons: Mapping[str, BeaconSettings]
 
 
 class BridgeSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="kind"):
@@ -63,9 +69,9 @@ class Bridge(ABC, Generic[Settings]):
     topics: ClassVar[tuple[str, ...]] = ()  # of the filter's output
     start_s: ClassVar[float] = 4.0  # how long `gkcm check` waits for it to be ok
 
-    def __init__(self, settings: Settings, config: "Config") -> None:
+    def __init__(self, settings: Settings, site: Site) -> None:
         self.settings = settings
-        self.config = config
+        self.site = site
         self.counts: Counter[str] = Counter()  # for `health`
 
     @property

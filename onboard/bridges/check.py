@@ -4,7 +4,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-from gkcm.onboard.bridges.registry import BRIDGES
 from gkcm.onboard.config import Config
 from gkcm.onboard.extras import explain_missing
 from gkcm.onboard.messages import Condition
@@ -28,7 +27,7 @@ def check_bridges(config: Config, seconds: float | None = None) -> list[BridgeCh
 def _check(config: Config, name: str, seconds: float | None) -> BridgeCheck:
     settings = config.bridges[name]
     try:
-        bridge = BRIDGES[settings.kind](settings, config)
+        bridge = config.make_bridge(name)
     except ModuleNotFoundError as error:
         return BridgeCheck(name, Condition.DOWN, f"{name}: down: {explain_missing(error)}")
     until = time.monotonic() + (seconds or bridge.start_s)

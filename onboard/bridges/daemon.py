@@ -16,9 +16,7 @@ from typing import Any
 import zmq
 
 from gkcm.core.errors import InputError
-from gkcm.onboard.bridges.base import Bridge
 from gkcm.onboard.bridges.position import LatestPose
-from gkcm.onboard.bridges.registry import BRIDGES
 from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.messages import HEALTH_PERIOD_S, Condition, DeviceReport, Pose, Topic
 from gkcm.onboard.service.notify import Service
@@ -37,7 +35,7 @@ class _Daemon:
         settings = config.bridges[name]
         self._name = name
         self._service = service
-        self._bridge: Bridge[Any] = BRIDGES[settings.kind](settings, config)
+        self._bridge = config.make_bridge(name)
         stack.callback(self._bridge.close)
         self._sender = stack.enter_context(bus.Sender(config.bus, name))
         self._latest = LatestPose(

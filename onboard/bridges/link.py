@@ -3,15 +3,12 @@
 import math
 import select
 from collections import Counter
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from gkcm.core.errors import InputError
 from gkcm.core.settings import require_within
-from gkcm.onboard.bridges.base import Bridge, BridgeSettings
+from gkcm.onboard.bridges.base import Bridge, BridgeSettings, Site
 from gkcm.onboard.transport.port import Port, PortError, network_address, open_port
-
-if TYPE_CHECKING:
-    from gkcm.onboard.config import Config
 
 _REOPEN_S = 1.0
 _READS_PER_TURN = 64  # so that a flood cannot hold up the position
@@ -92,8 +89,8 @@ Settings = TypeVar("Settings", bound=PortSettings)
 
 
 class PortBridge(Bridge[Settings]):
-    def __init__(self, settings: Settings, config: "Config") -> None:
-        super().__init__(settings, config)
+    def __init__(self, settings: Settings, site: Site) -> None:
+        super().__init__(settings, site)
         self.link = Link(settings, self.counts)
 
     def fileno(self) -> int | None:

@@ -6,18 +6,16 @@ is known by its count of satellites. MAVLink's axes are north, east and down.
 """
 
 import math
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from gkcm.core.measurements import Fix
 from gkcm.core.settings import require_within
 from gkcm.drivers.events import Depth, Heading, Velocity
 from gkcm.drivers.sensors.mounting import unrotate, wrap
+from gkcm.onboard.bridges.base import Site
 from gkcm.onboard.bridges.link import PortBridge, PortSettings
 from gkcm.onboard.bridges.position import RANGE_ERROR_M, SATELLITES, Position
 from gkcm.onboard.messages import Condition, Input
-
-if TYPE_CHECKING:
-    from gkcm.onboard.config import Config
 
 _PATIENCE_S = 3.0  # three heartbeats
 _DVL_PATIENCE_S = 1.0  # a DVL reports at 2 Hz or more, and BlueOS passes on nothing without bottom lock
@@ -66,10 +64,10 @@ class MavlinkSettings(PortSettings, frozen=True, kw_only=True, tag="mavlink"):
 class MavlinkBridge(PortBridge[MavlinkSettings]):
     settings_type = MavlinkSettings
 
-    def __init__(self, settings: MavlinkSettings, config: "Config") -> None:
+    def __init__(self, settings: MavlinkSettings, site: Site) -> None:
         from pymavlink.dialects.v20 import ardupilotmega
 
-        super().__init__(settings, config)
+        super().__init__(settings, site)
         self._dialect = ardupilotmega
         self._mav = ardupilotmega.MAVLink(self.link, settings.system_id, settings.component_id)
         self._mav.robust_parsing = True

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from gkcm.onboard.bridges.base import Bridge, BridgeSettings
+from gkcm.onboard.bridges.base import Bridge
 from gkcm.onboard.bridges.mavlink import MavlinkBridge
 from gkcm.onboard.bridges.nmea import NmeaBridge
 from gkcm.onboard.bridges.ros2.bridge import Ros2Bridge
 
 BRIDGES: dict[str, type[Bridge[Any]]] = {"nmea": NmeaBridge, "mavlink": MavlinkBridge, "ros2": Ros2Bridge}
-SETTINGS: dict[str, type[BridgeSettings]] = {kind: bridge.settings_type for kind, bridge in BRIDGES.items()}

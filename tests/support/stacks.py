@@ -41,7 +41,8 @@ def position(**changes):
 
 
 def make_bridge(kind, **keys):
-    return contextlib.closing(BRIDGES[kind](BRIDGES[kind].settings_type(**keys), Config()))
+    config = Config(bridges={kind: BRIDGES[kind].settings_type(**keys)})
+    return contextlib.closing(config.make_bridge(kind))
 
 
 def turn_until(bridge, condition, limit_s=60):

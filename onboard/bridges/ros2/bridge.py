@@ -7,12 +7,12 @@ moved by the same constant, and so come back out as they went in.
 
 import math
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from msgspec import Struct
 
 from gkcm.core.errors import InputError
-from gkcm.onboard.bridges.base import Bridge
+from gkcm.onboard.bridges.base import Bridge, Site
 from gkcm.onboard.bridges.position import Position
 from gkcm.onboard.bridges.ros2 import convert
 from gkcm.onboard.bridges.ros2.process import NodeProcess
@@ -27,9 +27,6 @@ from gkcm.onboard.messages import (
     PublishedVerdict,
     encode,
 )
-
-if TYPE_CHECKING:
-    from gkcm.onboard.config import Config
 
 _PATIENCE_S = 3.0
 _ODOMETRY_SPACING_S = 0.045  # the filter gains nothing from more than 20 poses a second
@@ -70,8 +67,8 @@ class Ros2Bridge(Bridge[Ros2Settings]):
     topics = ("inlier", "verdict", "health")
     start_s = 15.0
 
-    def __init__(self, settings: Ros2Settings, config: "Config") -> None:
-        super().__init__(settings, config)
+    def __init__(self, settings: Ros2Settings, site: Site) -> None:
+        super().__init__(settings, site)
         self._node = NodeProcess(settings, plan_of(settings))
         self._wall_less_monotonic_s = time.time() - time.monotonic()
         self._stamp_less_arrival_s = 0.0  # of the odometry, if it is on another clock
@@ -171,7 +168,7 @@ class Ros2Bridge(Bridge[Ros2Settings]):
         if role == "fix":
             return convert.read_fix(fields, t)
         if role == "range":
-            heard = convert.read_range(fields, t, self.settings, self.config.acoustics.sound_speed_mps)
+            heard = convert.read_range(fields, t, self.settings, self.site.sound_speed_mps)
             self._serials[heard.t, heard.beacon, heard.range_m] = packet["serial"]
             if len(self._serials) > _RANGES_KEPT:
                 del self._serials[next(iter(self._serials))]
