@@ -1,7 +1,7 @@
 """The one interface behind which every bridge sits. Its daemon owns the bus and the clock, and runs
 
     inputs = bridge.turn(now)                # when `fileno` is readable, and at least ten times a second
-    bridge.deliver(message, now)             # for each pose, and each message of the filter's `topics`
+    bridge.deliver(message, now)             # for each pose that can be trusted, and each message of `topics`
     bridge.send_position(position, now)      # at `rate_hz`; None while there is none to trust
 
 `gkcm check` only turns a bridge. A peer that is away or at fault makes none of these raise: the bridge

@@ -43,6 +43,7 @@ class _Daemon:
             max_sigma_m=settings.max_sigma_m,
             on_host_clock=bool(config.devices),
             start_is_known=config.frame.lat is not None,
+            is_surveyed=any(each.x is not None or each.lat is not None for each in config.beacons.values()),
         )
         self._has_sent_at: float | None = None
         self._logged = ""
@@ -95,7 +96,10 @@ class _Daemon:
             topic, *payloads = self._poses.recv_multipart()
             if topic == _POSE.frame and (pose := _sound_pose(b"".join(payloads))):
                 self._latest.take(pose, time.monotonic())
-                self._bridge.deliver(pose, time.monotonic())
+                if self._latest.objection:
+                    self._bridge.counts["pose_withheld"] += 1
+                else:
+                    self._bridge.deliver(pose, time.monotonic())
             else:
                 self._bridge.counts["bad_pose"] += 1
         for _ in range(_BATCH_SIZE if self._subscriber else 0):

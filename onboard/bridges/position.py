@@ -8,6 +8,7 @@ no geodesy library, which would load numpy.
 import math
 from typing import NamedTuple
 
+from gkcm.core.measurements import Integrity
 from gkcm.onboard.messages import Pose
 
 _EQUATOR_RADIUS_M = 6_378_137.0  # WGS 84
@@ -91,28 +92,45 @@ def position_of(pose: Pose, ahead_s: float = 0.0) -> Position:
     )
 
 
+def _is_in_own_frame(pose: Pose) -> bool:
+    """The number of a frame that is the odometry's own is negative."""
+    return "/-" in pose.frame
+
+
 class LatestPose:
     """Judges the newest pose. `now` is the host's monotonic clock.
 
     If the poses' `t` is on that clock too, their age is known. `on_host_clock` says so, as does a `t` that is
     just past on arrival. Otherwise a pose is as old as its arrival, unless it trails the earlier ones, as
     when the filter works off a backlog. `start_is_known` says that the configuration gives the origin, so
-    that a pose means something before any range or fix.
+    that a pose means something before any range or fix. `is_surveyed` says that it has a surveyed beacon.
+
+    A stack knows one frame only. Every frame that is tied to the world is that frame, but the odometry's own
+    frame starts wherever the odometry does. So a pose in it is passed on only if the stack cannot have been
+    given another frame, either by this bridge or by one that ran before it with this configuration.
     """
 
     def __init__(
-        self, *, stale_s: float, max_sigma_m: float, on_host_clock: bool, start_is_known: bool
+        self,
+        *,
+        stale_s: float,
+        max_sigma_m: float,
+        on_host_clock: bool,
+        start_is_known: bool,
+        is_surveyed: bool,
     ) -> None:
         self._stale_s = stale_s
         self._max_sigma_m = max_sigma_m
         self._on_host_clock = on_host_clock
         self._start_is_known = start_is_known
+        self._needs_world = start_is_known or is_surveyed
         self._pose: Pose | None = None
         self._arrived_at = -math.inf
         self._least_lag_s = math.inf  # from a pose's `t` to its arrival
         self._late_since: float | None = None
 
     def take(self, pose: Pose, now: float) -> None:
+        self._needs_world |= self._pose is not None and pose.frame != self._pose.frame
         lag_s = now - pose.t
         if self._pose is None or pose.frame != self._pose.frame or lag_s < self._least_lag_s:
             self._least_lag_s = lag_s
@@ -124,11 +142,22 @@ class LatestPose:
             self._least_lag_s, self._late_since = lag_s, None
         self._pose, self._arrived_at = pose, now
 
+    @property
+    def objection(self) -> str:
+        """Why the newest pose must not reach a stack in any form, or nothing if it may."""
+        if self._pose is None:
+            return "no pose has come from the navigator: is there odometry?"
+        if self._pose.integrity is Integrity.CONFLICT:
+            return "the sources of the position are in conflict: see the filter's advice"
+        if self._needs_world and _is_in_own_frame(self._pose):
+            return "the vehicle's place is not known until a fix or surveyed beacons give it"
+        return ""
+
     def position(self, now: float) -> tuple[Position | None, str]:
         """The position at `now`, or None and the reason."""
         pose = self._pose
-        if pose is None:
-            return None, "no pose has come from the navigator: is there odometry?"
+        if pose is None or self.objection:
+            return None, self.objection
         on_host_clock = self._on_host_clock or 0 <= self._least_lag_s <= self._stale_s
         age_s = now - (min(pose.t, self._arrived_at) if on_host_clock else self._arrived_at)
         if age_s > self._stale_s:

@@ -5,13 +5,14 @@ from geographiclib.geodesic import Geodesic
 from pytest import approx
 
 from gkcm.core.geodesy import Origin
+from gkcm.core.measurements import Integrity
 from gkcm.onboard.bridges.position import LatestPose, position_of
 from support.stacks import pose, x_y
 
 
 def latest(**changes):
     keys = {"stale_s": 3, "max_sigma_m": 100, "on_host_clock": False, "start_is_known": False}
-    return LatestPose(**keys | changes)
+    return LatestPose(**keys | {"is_surveyed": False} | changes)
 
 
 @pytest.mark.parametrize("origin", [(41.5, -70.7), (85.0, 179.9), (-78.0, -179.95)])
@@ -34,6 +35,7 @@ def test_directions_are_from_true_north_far_from_the_origin(origin, x):
         ({"lat": None, "lon": None}, "not on the Earth"),
         ({"aided_t": None}, "no range or fix"),
         ({"covariance": [[1e5, 0, 0], [0, 1, 0], [0, 0, 1]]}, "over max_sigma_m"),
+        ({"integrity": Integrity.CONFLICT}, "in conflict"),
     ],
 )
 def test_a_pose_that_cannot_be_steered_by_is_withheld(changes, reason):
@@ -41,6 +43,22 @@ def test_a_pose_that_cannot_be_steered_by_is_withheld(changes, reason):
     poses.take(pose(**changes), 500)
     found, why = poses.position(500)
     assert found is None and reason in why
+
+
+@pytest.mark.parametrize(
+    ("site", "frames", "passed"),
+    [
+        ({}, ["a/-1", "a/-1", "a/0", "b/-1", "b/-1", "b/0"], [True, True, True, False, False, True]),
+        ({}, ["a/-1", "b/-1", "b/-1"], [True, False, False]),
+        ({"start_is_known": True}, ["b/-1", "b/0"], [False, True]),  # the bridge has restarted too
+        ({"is_surveyed": True}, ["b/-1", "b/0"], [False, True]),
+    ],
+)
+def test_the_odometrys_own_frame_is_never_passed_off_as_an_earlier_frame(site, frames, passed):
+    poses = latest(**site)
+    for frame, is_passed in zip(frames, passed, strict=True):
+        poses.take(pose(frame=frame), 500)
+        assert (not poses.objection, poses.position(500)[0] is not None) == (is_passed, is_passed)
 
 
 @pytest.mark.parametrize(("t", "age_s"), [(499.0, 2), (7.0, 1), (1.7e9, 1)])
