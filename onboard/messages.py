@@ -94,6 +94,7 @@ class Pose(Struct, frozen=True, omit_defaults=True):
     lat: float | None = None  # only when the frame is on the Earth
     lon: float | None = None
     integrity: Integrity = Integrity.UNCHECKED
+    coasting: bool = False  # the odometry is not valid, so the velocity is a guess
 
     @classmethod
     def of(cls, at: Position, session: str) -> "Pose":
@@ -111,7 +112,9 @@ class Estimate(Struct, frozen=True):
     @classmethod
     def of(cls, at: Position | None, odometry: Odometry, session: str) -> "Estimate | None":
         """None if the filter has dropped that odometry."""
-        return cls(Pose.of(at, session), odometry) if at and at.t == odometry.t else None
+        if at is None or at.t != odometry.t:
+            return None
+        return cls(msgspec.structs.replace(Pose.of(at, session), coasting=not odometry.valid), odometry)
 
 
 class Places(Struct, frozen=True):
