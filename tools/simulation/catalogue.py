@@ -5,9 +5,10 @@ import math
 
 from msgspec.structs import replace
 
-from gkcm.tools.simulation.mission import Beacon, Mission, Ranging, Vehicle, Water, Waypoint
+from gkcm.tools.simulation.mission import Beacon, Mission, Ranging, Spell, Vehicle, Water, Waypoint
+from gkcm.tools.simulation.routes import expanding_square, lanes, sawtooth, star, through
 
-_GYRO_AND_DVL = Vehicle(
+GYRO_AND_DVL = Vehicle(
     speed_mps=1.2,
     turn_radius_m=8,
     scale_error=0.008,
@@ -15,7 +16,7 @@ _GYRO_AND_DVL = Vehicle(
     yaw_walk_rad=3e-4,
     position_walk_m=0.01,
 )
-_COMPASS_AND_DVL = Vehicle(
+COMPASS_AND_DVL = Vehicle(
     speed_mps=1.6,
     turn_radius_m=15,
     scale_error=0.006,
@@ -24,8 +25,8 @@ _COMPASS_AND_DVL = Vehicle(
     soft_iron=0.015,
     position_walk_m=0.012,
 )
-_COMPASS_ONLY = replace(_COMPASS_AND_DVL, dvl_range_m=None, scale_error=0.06, position_walk_m=0.04)
-_INERTIAL = Vehicle(
+COMPASS_ONLY = replace(COMPASS_AND_DVL, dvl_range_m=None, scale_error=0.06, position_walk_m=0.04)
+INERTIAL = Vehicle(
     speed_mps=1.8,
     turn_radius_m=25,
     pose_interval_s=2,
@@ -36,39 +37,11 @@ _INERTIAL = Vehicle(
     position_walk_m=0.006,
 )
 
-
-def _through(depth_m: float, *places: complex) -> tuple[Waypoint, ...]:
-    return tuple(Waypoint(place, depth_m) for place in (0j, *places))
-
-
-def _lanes(count: int, along: complex, across: complex, depth_m: float) -> tuple[Waypoint, ...]:
-    """Out and back `along`, each lane `across` from the last."""
-    ends = (lane * across + along * ((lane + end) % 2) for lane in range(count) for end in (0, 1))
-    return tuple(Waypoint(place, depth_m) for place in ends)
-
-
-def _expanding_square(sides: int, first: complex, depth_m: float) -> tuple[Waypoint, ...]:
-    corners = [0j]
-    for side in range(sides):
-        corners.append(corners[-1] + first * (1 + side // 2) * 1j**side)
-    return _through(depth_m, *corners[1:])
-
-
-def _star(points: int, skip: int, radius_m: float, depth_m: float) -> tuple[Waypoint, ...]:
-    """From the centre, to every `skip`th of `points` on a circle."""
-    return _through(depth_m, *(cmath.rect(radius_m, math.tau * k * skip / points) for k in range(points + 1)))
-
-
-def _sawtooth(top_m: float, bottom_m: float, *steps: complex) -> tuple[Waypoint, ...]:
-    """Down over one step and up over the next."""
-    return tuple(Waypoint(sum(steps[:k]), bottom_m if k % 2 else top_m) for k in range(len(steps) + 1))
-
-
 MISSIONS = {
     # The gyro drifts, and when a hull hides a beacon, the quay's echo is a steady beacon of its own.
     "harbour": Mission(
-        route=(*_through(7, 35, 35 + 40j), *_lanes(6, 110, 42j, 7)[2:], Waypoint(70 + 290j, 7)),
-        vehicle=_GYRO_AND_DVL,
+        route=(*through(7, 35, 35 + 40j), *lanes(6, 110, 42j, 7)[2:], Waypoint(70 + 290j, 7)),
+        vehicle=GYRO_AND_DVL,
         water=Water(depth_m=16, current_mps=0.04, surface_sound_mps=1497, wall_x=-60),
         beacons={"2": Beacon(-25 - 45j, 12), "3": Beacon(205 + 20j, 13), "4": Beacon(170 + 270j, 4)},
         ranging=Ranging(
@@ -77,8 +50,8 @@ MISSIONS = {
     ),
     # The compass deviates, the turnaround times are not the nominal ones, and the DVL twice loses the bottom.
     "compass-lbl": Mission(
-        route=_expanding_square(11, 70 + 70j, 48),
-        vehicle=replace(_COMPASS_AND_DVL, pose_interval_s=0.5),
+        route=expanding_square(11, 70 + 70j, 48),
+        vehicle=replace(COMPASS_AND_DVL, pose_interval_s=0.5),
         water=Water(depth_m=65, current_mps=0.15, surface_sound_mps=1489),
         beacons={
             "A": Beacon(-520 - 380j, 61),
@@ -87,12 +60,12 @@ MISSIONS = {
             "D": Beacon(-450 + 500j, 58),
         },
         ranging=Ranging(cycle_s=12, sigma_m=0.2, turnaround_error_m=2.5),
-        dropouts=((700, 45), (1500, 100)),
+        dropouts=(Spell(700, 45), Spell(1500, 100)),
     ),
     # Ridges hide a beacon for minutes, at the same places on each pass, and its surface echo carries on.
     "long-shadows": Mission(
-        route=_star(7, 3, 260, 170),
-        vehicle=_INERTIAL,
+        route=star(7, 3, 260, 170),
+        vehicle=INERTIAL,
         water=Water(
             depth_m=210,
             surface_sound_mps=1506,
@@ -104,8 +77,8 @@ MISSIONS = {
     ),
     # The speed comes from the propeller, and the current is unseen.
     "no-dvl": Mission(
-        route=_expanding_square(12, 85j, 18),
-        vehicle=replace(_COMPASS_ONLY, speed_mps=1.4),
+        route=expanding_square(12, 85j, 18),
+        vehicle=replace(COMPASS_ONLY, speed_mps=1.4),
         water=Water(depth_m=45, current_mps=0.3, surface_sound_mps=1512),
         beacons={
             "A": Beacon(-600 - 350j, 6),
@@ -117,8 +90,8 @@ MISSIONS = {
     ),
     # The current is half the vehicle's speed and changes with depth, and the ranges are sparse.
     "glider": Mission(
-        route=_sawtooth(8, 150, *(380 * cmath.rect(1, 1.1 * (k // 2) + 0.5 * (k % 2)) for k in range(12))),
-        vehicle=replace(_COMPASS_ONLY, speed_mps=0.32, climb_mps=0.13, pose_interval_s=8),
+        route=sawtooth(8, 150, *(380 * cmath.rect(1, 1.1 * (k // 2) + 0.5 * (k % 2)) for k in range(12))),
+        vehicle=replace(COMPASS_ONLY, speed_mps=0.32, climb_mps=0.13, pose_interval_s=8),
         water=Water(depth_m=600, current_mps=0.16, surface_sound_mps=1493, thermocline_mps=12),
         beacons={
             "A": Beacon(-2600 - 900j, 450),
@@ -129,16 +102,16 @@ MISSIONS = {
     ),
     # Every range grows or shrinks by 0.4 m a minute.
     "drifting-clock": Mission(
-        route=_lanes(12, 210 + 280j, -48 + 36j, 55),
-        vehicle=_COMPASS_AND_DVL,
+        route=lanes(12, 210 + 280j, -48 + 36j, 55),
+        vehicle=COMPASS_AND_DVL,
         water=Water(depth_m=95, surface_sound_mps=1494),
         beacons={"A": Beacon(450 - 200j, 12), "B": Beacon(-850 + 100j, 15), "C": Beacon(100 + 950j, 88)},
         ranging=Ranging(cycle_s=15, sigma_m=0.35, one_way=True, clock_drift=4.5e-6),
     ),
     # The beacons swing round their anchors as the current turns.
     "moored-buoys": Mission(
-        route=_star(9, 4, 270, 35),
-        vehicle=_COMPASS_AND_DVL,
+        route=star(9, 4, 270, 35),
+        vehicle=COMPASS_AND_DVL,
         water=Water(depth_m=55, current_mps=0.25, surface_sound_mps=1508),
         beacons={
             "A": Beacon(-480 - 300j, 6, watch_circle_m=15),
@@ -150,8 +123,8 @@ MISSIONS = {
     ),
     # The vehicle spirals down for 40 minutes before its DVL finds the bottom.
     "deep-descent": Mission(
-        route=(Waypoint(0j, 3), *_lanes(6, 700j, 140, 2130)),
-        vehicle=replace(_INERTIAL, speed_mps=1.3, turn_radius_m=40, climb_mps=0.8),
+        route=(Waypoint(0j, 3), *lanes(6, 700j, 140, 2130)),
+        vehicle=replace(INERTIAL, speed_mps=1.3, turn_radius_m=40, climb_mps=0.8),
         water=Water(depth_m=2200, current_mps=0.15, surface_sound_mps=1518, thermocline_mps=38),
         beacons={
             "A": Beacon(-1100 - 700j, 2050),
@@ -163,31 +136,31 @@ MISSIONS = {
     ),
     # The only source moves, and its reports of its place have a satellite receiver's errors.
     "ship-overhead": Mission(
-        route=_expanding_square(13, 130, 1040),
-        vehicle=_INERTIAL,
+        route=expanding_square(13, 130, 1040),
+        vehicle=INERTIAL,
         water=Water(depth_m=1100, surface_sound_mps=1510, thermocline_mps=30),
         beacons={"ship": Beacon(-100 + 150j, 7, patrol=450 + 300j)},
         ranging=Ranging(cycle_s=12, sigma_m=0.6, shadowed=0.15),
     ),
     # No second beacon checks the first.
     "one-beacon": Mission(
-        route=_expanding_square(15, 90 - 50j, 100),
-        vehicle=_COMPASS_AND_DVL,
+        route=expanding_square(15, 90 - 50j, 100),
+        vehicle=COMPASS_AND_DVL,
         water=Water(depth_m=140, surface_sound_mps=1487),
         beacons={"A": Beacon(-350 + 620j, 130)},
         ranging=Ranging(cycle_s=15, sigma_m=0.4, shadowed=0.15),
     ),
     # The beacons hang from the ice kilometres away, and a third of their pings are lost.
     "under-ice": Mission(
-        route=_through(120, 700, 1100 + 900j, 3800 + 1500j, 3300 + 3600j, 300 + 3000j, -900 + 1200j, 0j),
-        vehicle=replace(_INERTIAL, pose_interval_s=5, dvl_range_m=800),  # as if it tracked the ice
+        route=through(120, 700, 1100 + 900j, 3800 + 1500j, 3300 + 3600j, 300 + 3000j, -900 + 1200j, 0j),
+        vehicle=replace(INERTIAL, pose_interval_s=5, dvl_range_m=800),  # as if it tracked the ice
         water=Water(depth_m=750, surface_sound_mps=1442),
         beacons={"A": Beacon(-3200 - 2500j, 60), "B": Beacon(7000 - 500j, 90), "C": Beacon(500 + 7500j, 75)},
         ranging=Ranging(cycle_s=30, sigma_m=2.5, one_way=True, shadowed=0.3, lost=0.33),
     ),
     # The vehicle is a ship, and its ranges to a transponder on the abyssal plain are all nearly vertical.
     "ship-survey": Mission(
-        route=_through(5, 600j, *(cmath.rect(1700, math.tau * k / 10) for k in range(11)), -1700 - 500j),
+        route=through(5, 600j, *(cmath.rect(1700, math.tau * k / 10) for k in range(11)), -1700 - 500j),
         vehicle=Vehicle(speed_mps=3.5, turn_radius_m=150, pose_interval_s=5, satellite_sigma_m=1),
         water=Water(depth_m=4600, current_mps=0.3, surface_sound_mps=1535, thermocline_mps=62),
         beacons={"A": Beacon(240 - 310j, 4598)},

@@ -8,8 +8,10 @@ import cmath
 import csv
 import functools
 import io
+import itertools
 import math
 import random
+from collections.abc import Iterable
 
 from msgspec.structs import replace
 
@@ -21,6 +23,8 @@ from gkcm.tools.simulation.channel import Channel, Ping
 from gkcm.tools.simulation.device import VehicleState
 from gkcm.tools.simulation.mission import Mission, Waypoint
 from gkcm.tools.simulation.motion import STEP_S, Moment, direction, fly, satellite_errors
+
+Input = Odometry | Range | Fix
 
 ORIGIN = Origin(lat=-43.2, lon=148.6)  # of every mission's frame
 FIX_SIGMA_M = 2.0
@@ -36,7 +40,7 @@ class Dive:
     """Before time 0 and after `duration_s` the vehicle is at rest.
 
     `start_offset` is added to all of its odometry. With `fixes`, it lies on the surface before and after its
-    route, and takes satellite fixes there.
+    route, and takes satellite fixes there. With `bearings`, its modem is a USBL head.
     """
 
     def __init__(
@@ -46,8 +50,9 @@ class Dive:
         *,
         start_offset: complex = 0j,
         fixes: bool = False,
+        bearings: bool = False,
     ) -> None:
-        self.seed, self.mission, self.has_fixes = seed, mission, fixes
+        self.seed, self.mission, self.has_fixes, self.has_bearings = seed, mission, fixes, bearings
         self._start_offset = start_offset
         self._track = fly(_from_the_surface(mission) if fixes else mission, random.Random(f"{seed} motion"))
         self._channels = {name: Channel(mission, name, self._track, seed) for name in mission.beacons}
@@ -70,17 +75,23 @@ class Dive:
     def distance_m(self, beacon: str, t: float) -> float:
         return slant_m(self.truth(t), self.beacon_truth(beacon, t))
 
-    def vehicle(self, t: float) -> VehicleState:
-        """What the vehicle's dead reckoning believes."""
+    def _pose(self, t: float) -> Odometry:
         a, b, share = self._around(t)
         place = self._start_offset + a.reckoned + share * (b.reckoned - a.reckoned)
-        yaw = a.yaw + share * (b.yaw - a.yaw)
+        yaw = math.remainder(a.yaw + share * (b.yaw - a.yaw), math.tau)
+        return Odometry(
+            t, place.real, place.imag, yaw, a.depth_m + share * (b.depth_m - a.depth_m), valid=a.valid
+        )
+
+    def vehicle(self, t: float) -> VehicleState:
+        """What the vehicle's dead reckoning believes."""
+        (a, b, _), pose = self._around(t), self._pose(t)
         moving = 0 < t < self.duration_s
-        velocity = moving * (b.reckoned - a.reckoned) / cmath.rect(STEP_S, yaw)
+        velocity = moving * (b.reckoned - a.reckoned) / cmath.rect(STEP_S, pose.yaw)
         return VehicleState(
-            x=place.real,
-            y=place.imag,
-            yaw=math.remainder(yaw, math.tau),
+            x=pose.x,
+            y=pose.y,
+            yaw=pose.yaw,
             depth=self.truth(t)[1],
             forward_mps=velocity.real,
             starboard_mps=-velocity.imag,
@@ -109,8 +120,7 @@ class Dive:
     def poses(self) -> list[Odometry]:
         interval_s = self.mission.vehicle.pose_interval_s
         times = (k * interval_s for k in range(int(self.duration_s / interval_s) + 1))
-        believed = ((float(t), self.vehicle(t)) for t in times)
-        return [Odometry(t, at.x, at.y, at.yaw, at.depth, valid=at.bottom_lock) for t, at in believed]
+        return [self._pose(float(t)) for t in times]
 
     @functools.cached_property
     def fixes(self) -> list[Fix]:
@@ -130,10 +140,17 @@ class Dive:
         return fixes
 
     @functools.cached_property
-    def inputs(self) -> list[Odometry | Range | Fix]:
-        """In the order of their times."""
-        messages: list[Odometry | Range | Fix] = [*self.poses, *self.fixes, *map(_as_range, self.pings)]
-        return sorted(messages, key=lambda message: message.t)
+    def ranges(self) -> list[Range]:
+        return [_as_range(ping, self.has_bearings) for ping in self.pings]
+
+    @functools.cached_property
+    def inputs(self) -> list[Input]:
+        return in_order(self.poses, self.fixes, self.ranges)
+
+
+def in_order(*streams: Iterable[Input]) -> list[Input]:
+    """By time. Of two at the same time, the one from the earlier stream comes first."""
+    return sorted(itertools.chain(*streams), key=lambda message: message.t)
 
 
 def _from_the_surface(mission: Mission) -> Mission:
@@ -141,10 +158,10 @@ def _from_the_surface(mission: Mission) -> Mission:
     return replace(mission, route=(launch, *mission.route, recovery))
 
 
-def _as_range(ping: Ping) -> Range:
-    if ping.source is None:
-        return Range(ping.t, ping.beacon, ping.range_m)
-    return Range(ping.t, ping.beacon, ping.range_m, source_x=ping.source.real, source_y=ping.source.imag)
+def _as_range(ping: Ping, with_bearing: bool) -> Range:
+    x, y = (None, None) if ping.source is None else (ping.source.real, ping.source.imag)
+    azimuth_rad = ping.azimuth_rad if with_bearing else None
+    return Range(ping.t, ping.beacon, ping.range_m, source_x=x, source_y=y, azimuth_rad=azimuth_rad)
 
 
 def csv_log(dive: Dive) -> str:
@@ -157,15 +174,16 @@ def csv_log(dive: Dive) -> str:
     return text.getvalue()
 
 
-def _cells(dive: Dive, message: Odometry | Range | Fix) -> dict[str, str]:
+def _cells(dive: Dive, message: Input) -> dict[str, str]:
     match message:
         case Odometry(x=x, y=y, yaw=yaw, depth=depth, valid=valid):
             pose = {"x": f"{x:.3f}", "y": f"{y:.3f}", "yaw": f"{yaw:.5f}", "depth": f"{depth:.2f}"}
             place = dive.truth(message.t)[0]
             truth = {"true_x": f"{place.real:.3f}", "true_y": f"{place.imag:.3f}"}
             return pose | {"valid": f"{valid:d}"} | truth
-        case Range(beacon=beacon, range_m=range_m, source_x=x, source_y=y):
+        case Range(beacon=beacon, range_m=range_m, source_x=x, source_y=y, azimuth_rad=azimuth_rad):
             source = {} if x is None else {"source_x": f"{x:.2f}", "source_y": f"{y:.2f}"}
-            return {"beacon": beacon, "range": f"{range_m:.3f}"} | source
+            bearing = {} if azimuth_rad is None else {"azimuth": f"{azimuth_rad:.4f}"}
+            return {"beacon": beacon, "range": f"{range_m:.3f}"} | source | bearing
         case Fix(lat=lat, lon=lon, sigma_m=sigma_m):
             return {"fix_lat": f"{lat:.8f}", "fix_lon": f"{lon:.8f}", "fix_sigma": f"{sigma_m}"}

@@ -15,6 +15,16 @@ class Waypoint(NamedTuple):
     hold_s: float = 0.0  # how long the vehicle then lies stopped
 
 
+class Spell(NamedTuple):
+    """A stretch of the dive in which something is wrong."""
+
+    start_s: float
+    length_s: float
+
+    def covers(self, t: float) -> bool:
+        return 0 <= t - self.start_s < self.length_s
+
+
 class Vehicle(Struct, frozen=True, kw_only=True):
     """How it moves, and what is wrong with its dead reckoning."""
 
@@ -38,6 +48,9 @@ class Water(Struct, frozen=True, kw_only=True):
     current_mps: float = 0.08  # at the surface, and half of that at the seabed
     surface_sound_mps: float = 1500.0
     thermocline_mps: float = 0.0  # the sound speed that is lost on the way down, as the water cools
+    mixed_layer_m: float = 0.0  # the cooling begins at this depth
+    thermocline_m: float = 500.0  # and is two thirds complete this much further down
+    tide_m: float = 0.0  # the amplitude, by which the depth of a beacon on the seabed changes
     wall_x: float | None = None  # a quay that runs north and reflects
     ridges: tuple[tuple[complex, complex], ...] = ()  # the ends of each; it shadows the paths that cross it
 
@@ -61,6 +74,8 @@ class Ranging(Struct, frozen=True, kw_only=True):
     lost: float = 0.1  # the share of pings that are not sent or not answered
     false_alarms: float = 0.08  # the share of pings during which noise triggers the receiver
     harmless_m: float = 0.0  # set where the vehicle's own drift between two pings is over ten sigmas
+    bearing_sigma_deg: float = 2.0  # of a USBL head, for a level arrival
+    head_misalignment_deg: float = 1.0  # of that head, about the vertical
 
     @property
     def harm_m(self) -> float:
@@ -74,4 +89,7 @@ class Mission(Struct, frozen=True, kw_only=True):
     water: Water
     beacons: dict[str, Beacon]
     ranging: Ranging
-    dropouts: tuple[tuple[float, float], ...] = ()  # when the DVL loses bottom lock, and for how many seconds
+    dropouts: tuple[Spell, ...] = ()  # the DVL loses bottom lock, and says so
+    false_locks: tuple[Spell, ...] = ()  # it locks on to a shoal of fish, and does not say so
+    anomalies: tuple[Spell, ...] = ()  # iron on the seabed pulls the compass aside
+    noise_bursts: tuple[Spell, ...] = ()  # a thruster triggers the receiver before most replies

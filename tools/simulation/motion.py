@@ -6,20 +6,23 @@ import random
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gkcm.tools.simulation.mission import Mission, Vehicle, Water
+from gkcm.tools.simulation.mission import Mission, Spell, Vehicle, Water
 
 STEP_S = 1.0
+TIDE_S = 44_714.0  # the period of M2
 
-_TIDE_S = 44_714.0  # the period of M2
 _GUST_SHARE = 0.15  # of the current, on each axis
 _GUST_MEMORY_S = 900.0
 _SATELLITE_MEMORY_S = 120.0
 _HELM_WALK_RAD = 0.004  # that the sea turns the vehicle in a second, and its helm takes out
+_FISH_MPS = 0.5  # on each axis
+_ANOMALY_RAD = math.radians(4)  # the sigma of its peak
 
 
 class Moment(NamedTuple):
     place: complex
     depth_m: float
+    true_yaw: float
     surface_current: complex
     reckoned: complex
     yaw: float  # as the vehicle reads it, and not wrapped, so that it can be interpolated
@@ -52,7 +55,7 @@ def satellite_errors(rng: random.Random, sigma_m: float) -> Iterator[complex]:
 
 def _surface_currents(water: Water, rng: random.Random) -> Iterator[complex]:
     """A rotary tide with gusts."""
-    tide, turn = direction(rng), cmath.rect(1, -math.tau * STEP_S / _TIDE_S)
+    tide, turn = direction(rng), cmath.rect(1, -math.tau * STEP_S / TIDE_S)
     for gust in wander(rng, _GUST_SHARE, _GUST_MEMORY_S):
         yield water.current_mps * (tide + gust)
         tide *= turn
@@ -84,11 +87,35 @@ class _Sensors:
         return velocity * self._measured_from_true * cmath.rect(STEP_S, yaw_error) + walk
 
 
+def _steps_of(spell: Spell) -> range:
+    return range(math.ceil(spell.start_s / STEP_S), math.ceil((spell.start_s + spell.length_s) / STEP_S))
+
+
+def _fish_velocities(spells: tuple[Spell, ...], rng: random.Random) -> dict[int, complex]:
+    """By the number of the step."""
+    velocities: dict[int, complex] = {}
+    for spell in spells:
+        velocities |= dict.fromkeys(_steps_of(spell), scatter(rng, _FISH_MPS))
+    return velocities
+
+
+def _compass_swerves(spells: tuple[Spell, ...], rng: random.Random) -> dict[int, float]:
+    """By the number of the step. Each swells and dies away as the vehicle passes."""
+    swerves = {}
+    for spell in spells:
+        steps, peak_rad = _steps_of(spell), rng.gauss(0, _ANOMALY_RAD)
+        for k, step in enumerate(steps):
+            swerves[step] = peak_rad * math.sin(math.pi * k / len(steps)) ** 2
+    return swerves
+
+
 def fly(mission: Mission, rng: random.Random) -> list[Moment]:
     """A moment each step. A vehicle that is over a waypoint before it is at its depth circles there."""
     vehicle, water, start = mission.vehicle, mission.water, mission.route[0]
     sensors, currents = _Sensors(vehicle, rng), _surface_currents(water, rng)
     satellite = satellite_errors(rng, vehicle.satellite_sigma_m)
+    fish, swerves = _fish_velocities(mission.false_locks, rng), _compass_swerves(mission.anomalies, rng)
+    dropouts = {step for spell in mission.dropouts for step in _steps_of(spell)}
     most_turn = vehicle.speed_mps / vehicle.turn_radius_m * STEP_S
     place = reckoned = start.place
     depth_m, yaw = start.depth_m, cmath.phase(mission.route[1].place - start.place)
@@ -101,29 +128,27 @@ def fly(mission: Mission, rng: random.Random) -> list[Moment]:
             if arrived and held_s >= goal.hold_s:
                 break
             held_s += arrived * STEP_S
-            surface_current, yaw_error = next(currents), sensors.yaw_error(yaw)
-            locked = _has_bottom_lock(mission, len(track) * STEP_S, depth_m)
+            step = len(track)
+            surface_current, yaw_error = next(currents), sensors.yaw_error(yaw) + swerves.get(step, 0.0)
+            locked = _sees_bottom(vehicle, water.depth_m - depth_m) and step not in dropouts
             valid = locked or vehicle.dvl_range_m is None or vehicle.satellite_sigma_m > 0
             if vehicle.satellite_sigma_m:
                 reckoned = place + next(satellite)
-            track.append(Moment(place, depth_m, surface_current, reckoned, yaw + yaw_error, valid))
+            track.append(Moment(place, depth_m, yaw, surface_current, reckoned, yaw + yaw_error, valid))
 
             off_course = math.remainder(cmath.phase(goal.place - reckoned) - yaw - yaw_error, math.tau)
             turn = 0.0 if arrived else _within(off_course, most_turn)
             through_water = cmath.rect(0.0 if arrived else vehicle.speed_mps, yaw + turn / 2)
             over_ground = through_water + surface_current * (1 - depth_m / water.depth_m / 2)
             place += over_ground * STEP_S
-            reckoned += sensors.step(over_ground if locked else through_water, yaw_error)
+            reckoned += sensors.step(over_ground - fish.get(step, 0j) if locked else through_water, yaw_error)
             yaw += turn + rng.gauss(0, _HELM_WALK_RAD * math.sqrt(STEP_S))
             depth_m = goal.depth_m - _beyond(goal.depth_m - depth_m, vehicle.climb_mps * STEP_S)
     return track
 
 
-def _has_bottom_lock(mission: Mission, t: float, depth_m: float) -> bool:
-    range_m = mission.vehicle.dvl_range_m
-    if range_m is None or mission.water.depth_m - depth_m > range_m:
-        return False
-    return not any(0 <= t - start < length_s for start, length_s in mission.dropouts)
+def _sees_bottom(vehicle: Vehicle, altitude_m: float) -> bool:
+    return vehicle.dvl_range_m is not None and altitude_m <= vehicle.dvl_range_m
 
 
 def _within(value: float, limit: float) -> float:

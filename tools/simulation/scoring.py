@@ -1,15 +1,17 @@
 """What the filter is told of a simulated dive, and how its verdicts are scored."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple, Self
 
 from gkcm.core.measurements import Odometry, Outcome, Range, Verdict
 from gkcm.core.settings import BeaconSettings, FrameSettings
+from gkcm.core.stream import RangeFilter
 from gkcm.onboard.config import AcousticsSettings, Config
-from gkcm.tools.simulation.dive import ORIGIN, Dive
+from gkcm.tools.simulation.dive import ORIGIN, Dive, Input
 from gkcm.tools.simulation.mission import Beacon
 
+MakeFilter = Callable[..., RangeFilter]  # it is given keywords of `RangeFilter`, and may add its own
 Told = Literal["nothing", "depths", "survey"]
 TOLD: tuple[Told, ...] = ("nothing", "depths", "survey")
 
@@ -76,15 +78,18 @@ def _known(beacon: Beacon, told: Told) -> BeaconSettings:
     return BeaconSettings(depth_m=beacon.depth_m, x=beacon.place.real, y=beacon.place.imag, sigma_m=sigma_m)
 
 
-def filter_dive(dive: Dive, told: Told) -> list[Verdict]:
-    range_filter, verdicts = config_for(dive, told).make_filter(), []
-    for message in dive.inputs:
-        if isinstance(message, Odometry):
-            verdicts += range_filter.add_odometry(message)
-        elif isinstance(message, Range):
-            verdicts += range_filter.add_range(message)
-        else:
-            verdicts += range_filter.add_fix(message)
+def feed(range_filter: RangeFilter, message: Input) -> list[Verdict]:
+    if isinstance(message, Odometry):
+        return range_filter.add_odometry(message)
+    return range_filter.add_range(message) if isinstance(message, Range) else range_filter.add_fix(message)
+
+
+def filter_dive(dive: Dive, told: Told, make_filter: MakeFilter = RangeFilter) -> list[Verdict]:
+    config = config_for(dive, told)
+    range_filter = make_filter(
+        range_sigma_m=config.acoustics.range_sigma_m, beacons=config.beacons, frame=config.frame
+    )
+    verdicts = [verdict for message in dive.inputs for verdict in feed(range_filter, message)]
     return verdicts + range_filter.finish()
 
 

@@ -25,12 +25,14 @@ def test_each_first_echo_is_the_shortest_path_by_way_of_its_reflector():
 
 def test_an_echo_arrives_at_the_angle_of_its_image():
     first, *_ = acoustics.echoes(Water(depth_m=1000), (0j, 50.0), (100 + 0j, 50.0))
-    assert first == pytest.approx((100 * math.sqrt(2), math.pi / 4))
+    assert first == pytest.approx((100 * math.sqrt(2), math.pi / 4, 100))
 
 
 def test_a_shadow_hides_the_direct_path_and_the_echoes_beside_it():
-    later, rng = [acoustics.Arrival(101, 0.05), acoustics.Arrival(140, 0.8)], random.Random(0)
-    assert {acoustics.first_heard_m(100, later, 0.1, rng) for _ in range(100)} == {140, math.inf}
+    water, receiver, source, rng = Water(depth_m=51), (0j, 50.0), (100 + 0j, 50.0), random.Random(0)
+    heard_m = {acoustics.first_heard(water, receiver, source, 0.1, rng).length_m for _ in range(100)}
+    assert acoustics.echoes(water, receiver, source)[0].length_m == pytest.approx(math.hypot(100, 2))
+    assert min(heard_m) == pytest.approx(math.hypot(100, 100))
 
 
 @pytest.mark.parametrize(("there", "hidden"), [(20 + 0j, True), (9 + 0j, False), (20 + 11j, False)])

@@ -1,3 +1,4 @@
+import cmath
 import math
 import statistics
 
@@ -7,7 +8,7 @@ from msgspec.structs import replace
 from gkcm.tools.logs import ReadOptions, read_log
 from gkcm.tools.simulation.catalogue import MISSIONS
 from gkcm.tools.simulation.dive import FIX_SIGMA_M, ORIGIN, Dive, csv_log
-from gkcm.tools.simulation.mission import Beacon, Mission, Ranging, Vehicle, Water, Waypoint
+from gkcm.tools.simulation.mission import Beacon, Mission, Ranging, Spell, Vehicle, Water, Waypoint
 
 # A faultless vehicle goes 1 km east in 1000 s, through still water in which sound has its nominal speed.
 PLAIN = Mission(
@@ -52,11 +53,56 @@ def test_each_error_of_the_vehicle_leads_it_astray_by_the_textbook_amount(error,
 
 
 def test_a_current_is_unseen_only_while_there_is_no_bottom_lock():
-    dive = Dive(0, replace(PLAIN, water=replace(PLAIN.water, current_mps=0.2), dropouts=((300, 100),)))
+    dive = Dive(0, replace(PLAIN, water=replace(PLAIN.water, current_mps=0.2), dropouts=(Spell(300, 100),)))
     assert [pose.t for pose in dive.poses if not pose.valid] == list(range(300, 400))
     assert dive.astray_m(300) < 1e-9
     assert dive.astray_m(dive.duration_s) == pytest.approx(dive.astray_m(400))
     assert dive.astray_m(400) == pytest.approx(0.2 * 100, rel=0.5)
+
+
+def test_fish_and_iron_lead_the_vehicle_astray_only_while_they_last_and_it_does_not_say_so():
+    for trouble in {"false_locks": (Spell(300, 5),)}, {"anomalies": (Spell(300, 100),)}:
+        dive = Dive(0, replace(PLAIN, **trouble))
+        assert all(pose.valid for pose in dive.poses) and dive.astray_m(300) < 1e-9
+        assert (
+            dive.astray_m(dive.duration_s) == pytest.approx(dive.astray_m(400)) and dive.astray_m(400) > 0.1
+        )
+
+
+def test_a_burst_of_noise_makes_most_ranges_short_while_it_lasts():
+    dive = Dive(0, replace(PLAIN, noise_bursts=(Spell(300, 200),)))
+    noise = [ping for ping in dive.pings if ping.path == "noise"]
+    assert len(noise) > 80 and all(300 <= ping.t < 500 and ping.error_m < 0 for ping in noise)
+
+
+def test_the_tide_changes_the_depth_of_a_beacon_on_the_seabed():
+    dive = plain("water", tide_m=1.5)
+    depths_m = [dive.beacon_truth("A", t)[1] for t in range(0, 45_000, 100)]
+    assert (min(depths_m), max(depths_m)) == pytest.approx((48.5, 51.5), abs=1e-3)
+
+
+def test_a_range_takes_the_refracted_path():
+    far = replace(PLAIN, water=replace(PLAIN.water, depth_m=900), beacons={"A": Beacon(500 + 9000j, 50)})
+    dive, speeds_mps = Dive(0, far), [PLAIN.water.surface_sound_mps + 0.017 * depth_m for depth_m in (10, 50)]
+    for ping in true_pings(dive):
+        straight_m = dive.distance_m("A", ping.t)
+        arc_s = math.acosh(1 + (0.017 * straight_m) ** 2 / (2 * math.prod(speeds_mps))) / 0.017
+        assert ping.range_m == pytest.approx(1500 * arc_s, abs=0.5) and ping.range_m < straight_m - 3
+
+
+def test_a_bearing_is_anticlockwise_from_the_bow_and_has_the_heads_errors():
+    north = replace(PLAIN, route=(Waypoint(0j, 10), Waypoint(1005j, 10)))
+    dive = Dive(0, north, bearings=True)
+    errors_deg = [
+        math.degrees(
+            math.remainder(heard.azimuth_rad - cmath.phase((500 + 300j - 1j * heard.t) / 1j), math.tau)
+        )
+        for heard in dive.ranges
+    ]
+    tame_deg = [error for error in errors_deg if abs(error) < 10]
+    assert 0.9 < len(tame_deg) / len(errors_deg) < 1
+    assert (abs(statistics.fmean(tame_deg)), statistics.stdev(tame_deg)) == pytest.approx((1, 2), abs=0.3)
+    assert {heard.azimuth_rad for heard in Dive(0, north).ranges} == {None}
 
 
 def test_a_drifting_clock_adds_to_every_range_in_proportion_to_the_time():
@@ -119,7 +165,7 @@ def test_fixes_are_taken_on_the_surface_and_a_few_after_surfacing_are_wild():
 
 
 def test_the_log_reads_back_as_the_dive(tmp_path):
-    dive = Dive(0, replace(PLAIN, beacons={"ship": Beacon(0j, 5, patrol=200j)}, dropouts=((10, 5),)))
+    dive = Dive(0, replace(PLAIN, beacons={"ship": Beacon(0j, 5, patrol=200j)}, dropouts=(Spell(10, 5),)))
     (tmp_path / "dive.csv").write_text(csv_log(dive))
     log = read_log(tmp_path / "dive.csv")
     for read, pose in zip(log.odometry, dive.poses, strict=True):
