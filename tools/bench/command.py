@@ -55,8 +55,27 @@ class Option:
         return self.flag.lstrip("-").replace("-", "_")
 
 
+def at_least(least: int) -> Callable[[str], int]:
+    def integer(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be {least} or more")
+        return int(text)
+
+    return integer
+
+
 LOG = Option("--log", {"type": Path, "metavar": "FILE", "help": "a recorded log, in any format of replay"})
 METHOD = Option("--method", {"metavar": "TEXT", "help": "only the methods with this in their name"})
+FIRST = Option(
+    "--first", {"type": at_least(0), "metavar": "SEED", "help": "the first trial's seed, in place of --seed"}
+)
+TOLD = Option(
+    "--told",
+    {
+        "metavar": "WHAT",
+        "help": "what the filter knows: nothing, survey, depths (missions), cast or bearings (fleet)",
+    },
+)
 
 
 @dataclass(frozen=True)
@@ -80,7 +99,7 @@ class Bench:
 
     def seeds(self, runs: int, quick: int = 2) -> range:
         """A seed for each trial. There are `runs` of them, unless the user gave --quick or --runs."""
-        first = self.seed * _SEED_STRIDE
+        first = self.seed * _SEED_STRIDE if self.args.first is None else self.args.first
         return range(first, first + (self.args.runs or (quick if self.quick else runs)))
 
     def methods(self, names: Collection[str]) -> list[str]:
@@ -89,6 +108,16 @@ class Bench:
         if not chosen:
             raise InputError(f"{self.name} has no method {self.args.method!r}, only {'; '.join(names)}")
         return chosen
+
+    def told(self, choices: Sequence[Item], quick: Item) -> Sequence[Item]:
+        """The one that the user's `TOLD` picks, or else all, or with --quick one."""
+        if self.args.told is None:
+            return [quick] if self.quick else choices
+        if self.args.told not in choices:
+            raise InputError(
+                f"{self.name} takes --told {', '.join(map(str, choices))}, not {self.args.told!r}"
+            )
+        return [self.args.told]
 
     def trials(
         self, trial: Callable[[int], Result], runs: int, quick: int = 2, *, serial: bool = False
@@ -164,15 +193,6 @@ def _experiments() -> dict[str, Experiment]:
     return dict(sorted(found.items()))
 
 
-def _at_least(least: int) -> Callable[[str], int]:
-    def integer(text: str) -> int:
-        if int(text) < least:
-            raise argparse.ArgumentTypeError(f"must be {least} or more")
-        return int(text)
-
-    return integer
-
-
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -182,9 +202,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help="the experiments to run (default: all that can)")
     add("--list", action="store_true", help="list the experiments and exit")
-    add("--runs", type=_at_least(1), metavar="N", help="trials of each case (default: the experiment's own)")
-    add("--seed", type=_at_least(0), default=0, metavar="N", help="another set of trials (default: 0)")
-    add("--jobs", type=_at_least(1), default=cores(), metavar="N", help="processes (default: one a core)")
+    add("--runs", type=at_least(1), metavar="N", help="trials of each case (default: the experiment's own)")
+    add("--seed", type=at_least(0), default=0, metavar="N", help="another set of trials (default: 0)")
+    add("--jobs", type=at_least(1), default=cores(), metavar="N", help="processes (default: one a core)")
     add("--quick", action="store_true", help="a few small trials, to see that it runs")
     options = {o.flag: o for e in _experiments().values() for o in (*e.needs, *e.options)}
     for option in options.values():

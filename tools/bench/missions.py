@@ -2,14 +2,14 @@
 
 import functools
 
-from gkcm.tools.bench.command import Bench, Cell, Experiment, Option
+from gkcm.tools.bench.command import FIRST, TOLD, Bench, Cell, Experiment, Option
+from gkcm.tools.simulation import scoring
 from gkcm.tools.simulation.catalogue import MISSIONS
 from gkcm.tools.simulation.dive import Dive
 from gkcm.tools.simulation.scoring import (
     LEAST_PROMPT,
     LEAST_TPR,
     MOST_FPR,
-    TOLD,
     Score,
     Told,
     filter_dive,
@@ -19,10 +19,6 @@ from gkcm.tools.simulation.scoring import (
 _MISSION = Option(
     "--mission",
     {"choices": list(MISSIONS), "metavar": "KIND", "help": f"only this one of {', '.join(MISSIONS)}"},
-)
-_TOLD = Option(
-    "--told",
-    {"choices": TOLD, "help": "what the filter knows of the beacons (default: each, or depths with --quick)"},
 )
 _HEADER = ["Mission", "TPR", "TPR, worst run", "FPR", "False accepted", "Prompt", "Short of"]
 
@@ -51,8 +47,7 @@ def _missions(bench: Bench) -> None:
     names = [bench.args.mission] if bench.args.mission else list(MISSIONS)
     seeds = bench.seeds(runs=5, quick=1)
     cases = [(name, seed) for name in names for seed in seeds]
-    usual: tuple[Told, ...] = ("depths",) if bench.quick else TOLD
-    for told in (bench.args.told,) if bench.args.told else usual:
+    for told in bench.told(scoring.TOLD, quick="depths"):
         scores = dict(zip(cases, bench.map(functools.partial(_trial, told), cases), strict=True))
         bench.table(
             f"The streaming filter on simulated missions, told: {told}",
@@ -65,6 +60,6 @@ def _missions(bench: Bench) -> None:
 
 EXPERIMENTS = {
     "missions": Experiment(
-        "the streaming filter on each kind of simulated mission", _missions, (_MISSION, _TOLD)
+        "the streaming filter on each kind of simulated mission", _missions, (_MISSION, TOLD, FIRST)
     )
 }

@@ -9,7 +9,9 @@ from gkcm.tools.cli import main
 
 
 def bench(**choices):
-    return Bench(argparse.Namespace(**{"quick": False, "seed": 0, "jobs": 1, "runs": None} | choices))
+    return Bench(
+        argparse.Namespace(**{"quick": False, "seed": 0, "jobs": 1, "runs": None, "first": None} | choices)
+    )
 
 
 def test_trials_are_the_same_on_any_number_of_processes():
@@ -19,6 +21,7 @@ def test_trials_are_the_same_on_any_number_of_processes():
 def test_the_user_chooses_how_many_trials_and_which():
     assert [len(each.seeds(9, 2)) for each in (bench(), bench(quick=True), bench(runs=4))] == [9, 2, 4]
     assert set(bench().seeds(1000)).isdisjoint(bench(seed=1).seeds(1000))
+    assert bench(first=7, runs=2).seeds(9) == range(7, 9)
 
 
 def test_tables_are_markdown(capsys):
@@ -36,6 +39,7 @@ def test_tables_are_markdown(capsys):
     [
         (["montecarlo"], "did you mean monte-carlo"),
         (["monte-carlo", "--method", "magic"], "no method 'magic', only ours: streaming filter"),
+        (["fleet", "--told", "depths"], "fleet takes --told nothing, survey, cast, bearings, not 'depths'"),
         (["baselines"], "baselines needs --log"),
         (["baselines", "--log", "absent.pyfg"], "absent.pyfg"),
     ],
