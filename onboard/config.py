@@ -1,11 +1,13 @@
 """The configuration: one TOML file in which every key has a default.
 
 Each table's settings live with the code that they govern. This module reads the file into them, and turns
-whatever is wrong into one sentence that names the file and the key. It loads neither numpy nor numba.
+whatever is wrong into one sentence that names the file and the key. It loads no numba, and numpy only for
+a cast whose sound speeds must be computed.
 """
 
-import codecs
 import difflib
+import json
+import logging
 import math
 import os
 import re
@@ -25,6 +27,7 @@ from gkcm.drivers.base import DeviceSettings
 from gkcm.drivers.registry import SETTINGS as DRIVERS
 from gkcm.onboard.bridges.base import Bridge, BridgeSettings, Site
 from gkcm.onboard.bridges.registry import BRIDGES
+from gkcm.onboard.cast.profile import Profile, advice_on_depths, read_profile
 from gkcm.onboard.filter.dead_reckoning import DeadReckoningSettings
 from gkcm.onboard.messages import MAX_NAME_LENGTH
 from gkcm.onboard.navigation.settings import NavigatorSettings
@@ -43,10 +46,13 @@ _DAEMON_NAME = re.compile(rf"[A-Za-z0-9_][A-Za-z0-9_.-]{{0,{MAX_NAME_LENGTH - 1}
 
 Settings = TypeVar("Settings", bound=Struct)
 
+_log = logging.getLogger(__name__)
+
 
 class AcousticsSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     sound_speed_mps: float = 1500.0
     range_sigma_m: float = 1.0
+    sound_profile: str = ""  # a cast's file
 
     def __post_init__(self) -> None:
         require_within("sound_speed_mps", self.sound_speed_mps, 300, 2000)  # from air, on the bench, to brine
@@ -66,12 +72,24 @@ class Config(Struct, frozen=True, kw_only=True):
     checkpoint: CheckpointSettings = CheckpointSettings()
     navigator: NavigatorSettings = NavigatorSettings()
     range_sigma_given: bool = False  # not a key: whether the file sets acoustics.range_sigma_m
+    sound_profile: Profile | None = None  # not a key: what was read from acoustics.sound_profile
 
     def make_filter(self) -> "RangeFilter":
         from gkcm.core.stream import RangeFilter
 
-        sigma_m = self.acoustics.range_sigma_m
-        return RangeFilter(self.filter, range_sigma_m=sigma_m, beacons=self.beacons, frame=self.frame)
+        return RangeFilter(
+            self.filter,
+            range_sigma_m=self.acoustics.range_sigma_m,
+            beacons=self.beacons,
+            frame=self.frame,
+            sound_profile=self.sound_profile,
+            sound_speed_mps=self.acoustics.sound_speed_mps,
+        )
+
+    def advice_on_cast(self, depths_m: Mapping[str, float | None]) -> list[str]:
+        """Says so if a configured beacon, or any of these, such as "the vehicle", is below the cast."""
+        given_m = {f"beacon {name!r}": each.depth_m for name, each in self.beacons.items()}
+        return advice_on_depths(self.sound_profile, {**given_m, **depths_m})
 
     def make_bridge(self, name: str) -> Bridge[Any]:
         settings = self.bridges[name]
@@ -90,8 +108,11 @@ _DAEMON_TABLES: dict[str, tuple[str, str, Mapping[str, type[Struct]]]] = {
 }
 
 
-def load_config(path: Path | str | None = None) -> Config:
-    """Read and check a configuration file. With None, every key has its default."""
+def load_config(path: Path | str | None = None, *, with_cast: bool = True) -> Config:
+    """Read and check a configuration file. With None, every key has its default.
+
+    A daemon that corrects no ranges does without the cast, so that it neither loads gsw nor needs the file.
+    """
     if path is None:
         return Config()
     try:
@@ -100,15 +121,20 @@ def load_config(path: Path | str | None = None) -> Config:
     except OSError as error:
         raise InputError(f"cannot read the configuration {path}: {error.strerror}") from None
     try:
-        return _anchor_paths(_build(_parse(data)), Path(path).absolute().parent)
+        config = _anchor_paths(_build(_parse(data)), Path(path).absolute().parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if with_cast and config.acoustics.sound_profile:
+        config = replace(config, sound_profile=read_profile(config.acoustics.sound_profile))
+        for sentence in config.advice_on_cast({}):
+            _log.warning("%s", sentence)
+    return config
 
 
 def _parse(data: bytes) -> dict[str, Any]:
     if len(data) > _MAX_FILE_BYTES:
         raise InputError("this is over 1 MiB, too large for a configuration")
-    text = re.sub(r"\r+\n?", "\n", data.decode(_encoding(data), errors="replace"))
+    text = re.sub(r"\r+\n?", "\n", data.decode(json.detect_encoding(data), errors="replace"))
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     try:
         document = tomllib.loads(text)
@@ -120,16 +146,6 @@ def _parse(data: bytes) -> dict[str, Any]:
     if "\ufffd" in repr(document):
         raise InputError("a key or a value holds characters that are not UTF-8: save the file as UTF-8")
     return document
-
-
-def _encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if data[:2].count(0) == 1:  # TOML begins with an ASCII character, so this is UTF-16 without its mark
-        return "utf-16-le" if data[0] else "utf-16-be"
-    return "utf-8"
 
 
 def _build(document: dict[str, Any]) -> Config:
@@ -286,6 +302,7 @@ def _anchor_paths(config: Config, folder: Path) -> Config:
 
     return replace(
         config,
+        acoustics=anchor(config.acoustics, "sound_profile"),
         bus=anchor(config.bus, "key_file"),
         record=anchor(config.record, "directory"),
         checkpoint=anchor(config.checkpoint, "directory"),

@@ -4,7 +4,7 @@ import shlex
 import sys
 
 # The advice names the library itself, since installing an extra of ours would undo a slim install.
-_OPTIONAL = ("gtsam", "matplotlib", "pymavlink", "rosbags", "scipy")
+_OPTIONAL = ("gsw", "gtsam", "matplotlib", "pymavlink", "rosbags", "scipy")
 
 
 def explain_missing(error: ModuleNotFoundError) -> str:

@@ -93,7 +93,9 @@ class Pose(Struct, frozen=True, omit_defaults=True):
     vy: float | None = None
     lat: float | None = None  # only when the frame is on the Earth
     lon: float | None = None
-    integrity: Integrity = Integrity.UNCHECKED
+    # A default that comes from a factory is written, which the other defaults are not.
+    integrity: Integrity = msgspec.field(default_factory=lambda: Integrity.UNCHECKED)
+    utc_s: float | None = None  # `t` in seconds since 1970, when the inputs' clock is tied to UTC
     coasting: bool = False  # the odometry is not valid, so the velocity is a guess
 
     @classmethod

@@ -163,7 +163,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config = load_config(args.config)
+    config = load_config(args.config, with_cast=False)
     if args.name not in config.bridges:
         known = ", ".join(config.bridges) or "none"
         raise InputError(f"{args.config} has no [bridges.{args.name}]; its bridges are: {known}")

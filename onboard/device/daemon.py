@@ -156,7 +156,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config = load_config(args.config)
+    config = load_config(args.config, with_cast=False)
     if args.name not in config.devices:
         known = ", ".join(config.devices) or "none"
         raise InputError(f"{args.config} has no [devices.{args.name}]; its devices are: {known}")

@@ -53,7 +53,8 @@ class _State(Struct):
 def filter_settings(config: Config) -> Config:
     """The part of a configuration that verdicts depend on."""
     return Config(
-        acoustics=config.acoustics,
+        acoustics=replace(config.acoustics, sound_profile=""),  # the file's name changes nothing
+        sound_profile=config.sound_profile,
         filter=config.filter,
         frame=config.frame,
         beacons=config.beacons,

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config = load_config(args.config)
+    config = load_config(args.config, with_cast=False)
     bus, navigator = config.bus, Navigator(config.navigator)
     key_file = bus.key_file if host_of(bus.output) else None
     with (

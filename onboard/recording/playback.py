@@ -249,14 +249,10 @@ def _ids_of(event: Event, verdicts: list[Entry]) -> list[int]:
 
 def _recorded_config(path: Path, start: Start) -> Config:
     """The tables that verdicts depend on. The rest may name drivers that this installation lacks."""
-    tables = {
-        name: start.config.get(name, {})
-        for name in ("acoustics", "filter", "frame", "beacons", "dead_reckoning")
-    }
+    names = "acoustics", "sound_profile", "filter", "frame", "beacons", "dead_reckoning"
     try:
-        return Config(
-            **{name: msgspec.convert(table, Config.__annotations__[name]) for name, table in tables.items()}
-        )
+        tables = {name: start.config[name] for name in names if name in start.config}
+        return filter_settings(msgspec.convert(tables, Config))
     except msgspec.ValidationError as error:
         raise InputError(
             f"{path}: this gkcm does not know the settings of gkcm {start.software}: {error}"

@@ -181,5 +181,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    supervise(daemons_of(load_config(args.config), args.config.absolute()))
+    supervise(daemons_of(load_config(args.config, with_cast=False), args.config.absolute()))
     return 0

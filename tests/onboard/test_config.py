@@ -177,3 +177,13 @@ def test_a_bridges_page_gives_its_keys_and_an_example(load, kind, page):
         default = None if field.required else msgspec.json.decode(msgspec.json.encode(field.default))
         if (kind, field.name) != ("mavlink", "rate_hz"):  # which is given in words
             assert (None if cell == "none" else tomllib.loads(f"v = {cell.strip('`')}")["v"]) == default
+
+
+def test_a_cast_is_read_from_beside_the_configuration_unless_it_is_not_wanted(tmp_path, caplog):
+    (tmp_path / "gkcm.toml").write_text('[acoustics]\nsound_profile = "cast.vel"\n[beacons.a]\ndepth_m = 90')
+    assert load_config(tmp_path / "gkcm.toml", with_cast=False).sound_profile is None
+    with pytest.raises(InputError, match=r"cannot read the cast .*cast\.vel"):
+        load_config(tmp_path / "gkcm.toml")
+    (tmp_path / "cast.vel").write_text("FTP NEW 2\n0 1510\n40 1495\n")
+    assert load_config(tmp_path / "gkcm.toml").sound_profile == ((0, 1510), (40, 1495))
+    assert "ends at 40 m, and beacon 'a' reaches 90 m" in caplog.text

@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config = load_config(args.config)
+    config = load_config(args.config, with_cast=False)
     driver = listener(_settings(config, args.driver), everything=True)
     printed: Counter[str] = Counter()
     faults: Counter[str] = Counter()

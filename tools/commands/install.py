@@ -13,6 +13,7 @@ from importlib import resources
 from pathlib import Path
 
 from gkcm.core.errors import InputError
+from gkcm.onboard.cast.profile import read_profile
 from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.service.supervisor import GKCM
 
@@ -54,8 +55,13 @@ def run(args: argparse.Namespace) -> int:
     try:
         # Everything that can be refused is looked at before anything is written.
         source = _source_of_config(root / _CONFIG, args.config, args.example)
-        config = load_config(source)
+        config = load_config(source, with_cast=False)
+        cast, beside = Path(config.acoustics.sound_profile), source.absolute().parent
+        if brings_cast := cast.is_relative_to(beside) and ".." not in cast.relative_to(beside).parts:
+            read_profile(cast)
         _keep_or_write(root / _CONFIG, source.read_bytes())
+        if brings_cast:  # its path starts at the configuration
+            _keep_or_write((root / _CONFIG).parent / cast.relative_to(beside), cast.read_bytes())
         _keep_or_write(root / "etc/udev/rules.d/99-gkcm.rules", _shipped("99-gkcm.rules").encode())
         _write(root / "etc/sysusers.d/gkcm.conf", _shipped("gkcm-user.conf").encode())
         for unit in _UNITS:
@@ -64,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         _link_daemons(root / _UNIT_FOLDER, config)
     except PermissionError as error:
         raise InputError(f"cannot write {error.filename}: use sudo, or --root for another folder") from None
-    for warning in _sandbox_warnings(command, load_config(root / _CONFIG), root):
+    for warning in _sandbox_warnings(command, load_config(root / _CONFIG, with_cast=False), root):
         print(f"warning: {warning}", file=sys.stderr)
     print(
         f"\nEdit /{_CONFIG}, and run this again if you add or remove a device or a bridge.\n"
@@ -161,6 +167,7 @@ def _sandbox_warnings(command: list[str], config: Config, root: Path) -> list[st
 
     warnings = []
     read = {"gkcm": command[0], "[bus] key_file": config.bus.key_file}
+    read["[acoustics] sound_profile"] = config.acoustics.sound_profile
     read |= {f"[devices.{name}] port": device.port for name, device in config.devices.items()}
     for name, bridge in config.bridges.items():
         read |= {f"[bridges.{name}] {key}": path for key, path in bridge.paths.items()}

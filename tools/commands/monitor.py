@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config = load_config(args.config)
+    config = load_config(args.config, with_cast=False)
     endpoint = args.endpoint or config.bus.output
     key_file = args.key_file or config.bus.key_file
     with Subscriber(endpoint, ["health"], key_file=key_file, server_key=args.server_key) as subscriber:

@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 
+from gkcm.onboard.config import load_config
 from gkcm.tools.cli import main
 
 OWN_CONFIG = '[devices.my-dvl]\ndriver = "pd6"\nport = "/dev/ttyS1"\n'
@@ -112,3 +113,11 @@ def test_each_bridge_gets_a_unit_and_loses_it_with_its_table(root, tmp_path, cap
     (root / "etc/gkcm/gkcm.toml").write_text("")
     assert install(root) == 0
     assert wanted_units(root) == []
+
+
+def test_a_cast_beside_the_configuration_is_installed_with_it(root, tmp_path):
+    (tmp_path / "mine.toml").write_text('[acoustics]\nsound_profile = "today.vel"\n')
+    assert install(root, "--config", tmp_path / "mine.toml") == 2 and not root.exists()
+    (tmp_path / "today.vel").write_text("FTP NEW 2\n0 1510\n40 1495\n")
+    assert install(root, "--config", tmp_path / "mine.toml") == 0
+    assert load_config(root / "etc/gkcm/gkcm.toml").sound_profile == ((0, 1510), (40, 1495))
