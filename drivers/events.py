@@ -3,6 +3,16 @@
 from msgspec import Struct
 
 Vector = tuple[float, float, float]  # forward, starboard, down
+Tilt = tuple[float, float]  # roll with starboard down, and pitch with the bow up
+
+
+class Bearing(Struct, frozen=True):
+    """Where a signal came from, as a USBL head heard it."""
+
+    direction: Vector  # a unit vector in the vehicle's frame
+    sigma_rad: float
+    tilt: Tilt | None = None  # the vehicle's at that moment, if the head senses it
+    is_level: bool = False  # pitch and roll are taken out already
 
 
 class TravelTime(Struct, frozen=True, omit_defaults=True, tag="travel_time"):
@@ -11,6 +21,10 @@ class TravelTime(Struct, frozen=True, omit_defaults=True, tag="travel_time"):
     t: float
     beacon: str
     travel_time_s: float
+    turnaround_s: float | None = (
+        0.0  # that the modem took off the round trip; None if the signal came one way
+    )
+    bearing: Bearing | None = None  # of the reply, when that arrived
 
 
 class Pose(Struct, frozen=True, omit_defaults=True, tag="pose"):

@@ -2,7 +2,8 @@
 
 Once that is delivered, `AT?T` gives the last travel time that the modem has measured: to anyone, at any time.
 So it is asked only after a delivery, believed only if nothing else was heard in between, and the next ping
-waits for it. A USBL head also volunteers the time in `USBLLONG`. Whichever comes first is the range.
+waits for it. A USBL head also volunteers the time in `USBLLONG`, with the direction. Once the modem has shown
+itself to be one, an answer to `AT?T` waits a moment for that, and is the range only if none comes.
 
 The modem is left in the mode that it is in. Commands start in the form for data mode, where a reset ends.
 They follow the form of its output, and change whenever pings go unacknowledged, as after a silent reboot.
@@ -15,10 +16,11 @@ from typing import ClassVar, Literal
 
 from gkcm.core.settings import require_within
 from gkcm.drivers.counted_framer import CountedFramer
-from gkcm.drivers.events import Event, Notice
-from gkcm.drivers.framing import integer, number, printable, require_fields
-from gkcm.drivers.modems.modem import MAX_TRAVEL_TIME_S, Modem, ModemSettings
+from gkcm.drivers.events import Bearing, Event, Notice
+from gkcm.drivers.framing import FrameError, integer, number, printable, require_fields
+from gkcm.drivers.modems.modem import MAX_TRAVEL_TIME_S, Modem
 from gkcm.drivers.modems.schedule import unexpected_reply
+from gkcm.drivers.modems.usbl import UsblSettings, bearing_of
 
 # In data mode all output is counted. In command mode only the payload of a received message is.
 _HEADER = re.compile(
@@ -34,11 +36,12 @@ _NO_TAIL = re.compile(rb"")
 _OVERTAKEN = "other traffic came before its travel time"
 _MAX_US = int(MAX_TRAVEL_TIME_S * 1e6)
 _QUERY_S = 1.0  # for which the answer to AT?T is awaited
+_POSITION_S = 0.7  # for which USBLLONG is awaited; real ones come under 0.5 s after the reply
 _DEAF_PINGS, _DEAF_S = 2, 3.0  # unacknowledged, before the other form of command is tried
 _MAX_FIX_AGE_S = 5.0  # real ones are under half a second old
 
 
-class EvoLogicsSettings(ModemSettings, frozen=True, kw_only=True, tag="evologics"):
+class EvoLogicsSettings(UsblSettings, frozen=True, kw_only=True, tag="evologics"):
     addresses: ClassVar[range] = range(1, 255)  # 255 is everyone, and nobody acknowledges it
 
     baud: int = 19_200
@@ -53,10 +56,12 @@ class EvoLogicsSettings(ModemSettings, frozen=True, kw_only=True, tag="evologics
 
 class EvoLogics(Modem[EvoLogicsSettings]):
     settings_type = EvoLogicsSettings
+    _is_usbl = False
 
     def reset(self) -> None:
         super().reset()
         self._delivered: tuple[int, float] | None = None  # to whom and when, while its travel time is unknown
+        self._answer_us: int | None = None  # to AT?T, while USBLLONG is awaited
         self._query_due = False
         self._query_ends = -math.inf
         self._reported: int | None = None  # whose delivery has been reported, until the next ping
@@ -71,11 +76,15 @@ class EvoLogics(Modem[EvoLogicsSettings]):
 
     @property
     def next_poll(self) -> float:
+        if self._answer_us is not None:
+            return self._query_ends
         if self._delivered is None or self.listening:
             return super().next_poll
         return -math.inf if self._query_due else self._query_ends
 
     def poll(self, now: float) -> tuple[bytes, list[Event]]:
+        if self._answer_us is not None:
+            return b"", self._end_delivery("", now) if now >= self._query_ends else []
         if self._delivered is None or self.listening:
             if now >= self._schedule.next_ping and self._is_deaf(now):
                 self._note_mode(not self._in_data_mode)
@@ -85,7 +94,7 @@ class EvoLogics(Modem[EvoLogicsSettings]):
             return self._command("AT?T"), []
         if now < self._query_ends:
             return b"", []
-        return b"", self._forget_delivery("AT?T was not answered", now)
+        return b"", self._end_delivery("AT?T was not answered", now)
 
     def _note_mode(self, is_data_mode: bool) -> None:
         if is_data_mode != self._in_data_mode:
@@ -130,6 +139,8 @@ class EvoLogics(Modem[EvoLogicsSettings]):
         if name == "USBLLONG":
             require_fields(fields, 16)
             return self._position(fields, now)
+        if name == "USBLANGLES" and self._answer_us is not None:  # in place of a position that has failed
+            return self._end_delivery("", now)
         if name.startswith(("ERROR", "BUSY")):
             if command == "AT*SENDIM" or (not command and name.startswith("BUSY")):
                 return self._refusal(printable(text), now, busy=name.startswith("BUSY"))
@@ -139,14 +150,14 @@ class EvoLogics(Modem[EvoLogicsSettings]):
         if command == "AT?T" or is_bare_answer:
             return self._travel_time(integer(text, "the travel time", -_MAX_US, _MAX_US), now)
         if name.startswith("RECV") and name != "RECVSTART":
-            return self._forget_delivery(_OVERTAKEN, now) or self._ignore("RECV")
+            return self._end_delivery(_OVERTAKEN, now) or self._ignore("RECV")
         return self._ignore(name[:16] if name.isascii() and name.isalpha() else "value")
 
     def _outcome(self, name: str, address: int, now: float) -> list[Event]:
         repeated = name == "DELIVEREDIM" and self._delivered is not None and self._delivered[0] == address
         if repeated and not self.listening:
             return self._ignore(name)
-        events = self._forget_delivery(_OVERTAKEN, now)
+        events = self._end_delivery(_OVERTAKEN, now)
         self._reported = None
         if name == "FAILEDIM":
             return events + self._failure(address, "lost_ping", "not delivered", now)
@@ -158,9 +169,10 @@ class EvoLogics(Modem[EvoLogicsSettings]):
         return events
 
     def _travel_time(self, microseconds: int, now: float) -> list[Event]:
-        if self._delivered is not None:
-            return self._report(self._delivered[0], microseconds, self._delivered[1])
-        if self._reported is not None or not self.listening:
+        if self._delivered is not None and self._answer_us is None:
+            self._answer_us, self._query_ends = microseconds, self._delivered[1] + _POSITION_S
+            return [] if self._is_usbl and self.settings.bearings else self._end_delivery("", now)
+        if self._delivered is not None or self._reported is not None or not self.listening:
             return self._ignore("AT?T")
         return [Notice(now, "unexpected_reply", f"a travel time of {microseconds} us follows no delivery")]
 
@@ -168,25 +180,49 @@ class EvoLogics(Modem[EvoLogicsSettings]):
         age_s = number(fields[0], "a time", 0, 1e12) - number(fields[1], "a time", 0, 1e12)
         address = integer(fields[2], "the address", 0, 255)
         microseconds = integer(fields[12], "the travel time", -_MAX_US, _MAX_US)
+        self._is_usbl, bearing = True, self._bearing(fields)
         if self._delivered is not None and self._delivered[0] == address:
-            events = self._report(address, microseconds, self._delivered[1])
+            events = self._report(address, microseconds, self._delivered[1], bearing)
             self._last_us = None
             return events
         if self._reported == address and self._last_us == microseconds:
             self._last_us = None
             return self._ignore("USBLLONG")
-        events = self._forget_delivery(_OVERTAKEN, now)
+        events = self._end_delivery(_OVERTAKEN, now)
         if not self.listening:  # it came unannounced, and may be of an exchange that is not ours
             return events or self._ignore("USBLLONG")
         measured_at = now - age_s if 0 < age_s < _MAX_FIX_AGE_S else now
-        return events + self._reply(address, microseconds / 1e6, measured_at)
+        return events + self._reply(address, microseconds / 1e6, measured_at, bearing)
 
-    def _report(self, address: int, microseconds: int, delivered_at: float) -> list[Event]:
-        self._delivered, self._reported, self._last_us = None, address, microseconds
-        return self._reply(address, microseconds / 1e6, delivered_at)
+    def _bearing(self, fields: list[str]) -> Bearing | None:
+        """From USBLLONG. The head's axes are right-handed with Z up, as its real lines show.
 
-    def _forget_delivery(self, why: str, now: float) -> list[Event]:
+        X is taken for its forward axis. A head that has found no direction gives the range as its accuracy.
+        """
+        try:
+            x, y, z, accuracy_m = (number(fields[at], "a length", -1e6, 1e6) for at in (3, 4, 5, 15))
+            roll, bow_down = (number(fields[at], "an angle", -math.tau, math.tau) for at in (9, 10))
+        except FrameError:
+            return None
+        settings, length_m = self.settings, math.hypot(x, y, z)
+        if not settings.bearings or length_m <= max(accuracy_m, 0.0):
+            return None
+        sigma_rad = max(math.radians(settings.bearing_sigma_deg), accuracy_m / length_m)
+        in_head = x / length_m, -y / length_m, -z / length_m
+        return bearing_of(in_head, sigma_rad, settings.mount_deg, (roll, -bow_down))
+
+    def _report(
+        self, address: int, microseconds: int, delivered_at: float, bearing: Bearing | None = None
+    ) -> list[Event]:
+        self._delivered = self._answer_us = None
+        self._reported, self._last_us = address, microseconds
+        return self._reply(address, microseconds / 1e6, delivered_at, bearing)
+
+    def _end_delivery(self, why: str, now: float) -> list[Event]:
+        """Gives its range if AT?T has been answered, and otherwise says `why` it has none."""
         if self._delivered is None:
             return []
+        if self._answer_us is not None:
+            return self._report(self._delivered[0], self._answer_us, self._delivered[1])
         address, self._delivered = self._delivered[0], None
         return self._failure(address, "no_travel_time", why, now)

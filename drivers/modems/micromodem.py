@@ -1,6 +1,7 @@
 """The WHOI Micromodem 1 and 2: mini-packet and PNG pings, REMUS and narrowband transponders, one-way ranging.
 
-Every time that the modem reports is one-way, with the turnaround already taken out.
+Every time that the modem reports is one-way, with the turnaround already taken out. That of transponders is
+its setting `TAT`.
 """
 
 import math
@@ -33,6 +34,7 @@ from gkcm.drivers.modems.schedule import PingSchedule, unexpected_reply
 
 CHANNELS = ("A", "B", "C", "D")  # the transponders, which `$SNTTA` tells apart by position alone
 _TRANSPONDERS = "the transponders"
+TURNAROUND_MS = 50  # the factory's `TAT`
 _ASSUMED_ADDRESS = 1  # of a modem that has none configured and does not tell its own
 _REPORT_S = 1.0  # what WHOI's ROS driver allows between the end of listening and `$SNTTA`
 _NOMINAL_SOUND_SPEED_MPS = 1500.0
@@ -54,7 +56,7 @@ class MicromodemSettings(ModemSettings, frozen=True, kw_only=True, tag="micromod
     checksum: nmea.ChecksumRule = "auto"
     rate: int = 1  # of a PNG ping
     max_range_m: float = 1500.0  # sets how long the modem listens for transponders
-    turnaround_ms: int = 50  # the transponders'
+    turnaround_ms: int = TURNAROUND_MS  # the transponders'
     channel: int = 1  # that interrogates REMUS transponders
     transmit_hz: int = 26_000  # narrowband, as are the next three
     transmit_ms: int = 5
@@ -109,6 +111,7 @@ _LIMITS = {
 class Micromodem(Modem[MicromodemSettings]):
     settings_type = MicromodemSettings
     _told_address: int | None = None  # by the modem itself
+    _told_turnaround_ms: int | None = None
 
     def reset(self) -> None:
         super().reset()
@@ -128,6 +131,12 @@ class Micromodem(Modem[MicromodemSettings]):
             return self._told_address  # a recording may be of any modem
         known = self._told_address if settings.address is None else settings.address
         return _ASSUMED_ADDRESS if known is None and not self.listening else known
+
+    @property
+    def _turnaround_s(self) -> float:
+        """What the modem takes off a transponder's round trip. Another program may have set it."""
+        told_ms = self._told_turnaround_ms
+        return (self.settings.turnaround_ms if told_ms is None else told_ms) / 1000
 
     def _make_framer(self) -> LineFramer:
         return LineFramer(nmea.SENTENCE)
@@ -190,6 +199,9 @@ class Micromodem(Modem[MicromodemSettings]):
                 return [
                     Notice(now, "device_error", f"beacons lists {self._address}, the modem's own address")
                 ]
+        if name == "CACFG" and fields[:1] == ["TAT"]:
+            require_fields(fields, 2)
+            self._told_turnaround_ms = integer(fields[1], "the turnaround", *_LIMITS["turnaround_ms"])
         if name == "CAMPR":
             require_fields(fields, 2, 3)
             return self._ping_reply(fields[0], fields[1], "".join(fields[2:]), now)
@@ -244,7 +256,10 @@ class Micromodem(Modem[MicromodemSettings]):
             events += notices
         if sent is not None:
             self._fruitless_pings = 0
-            events += [TravelTime(min(sent + time_s, now), name, time_s) for time_s, name in sorted(heard)]
+            events += [
+                TravelTime(min(sent + time_s, now), name, time_s, self._turnaround_s)
+                for time_s, name in sorted(heard)
+            ]
         return events
 
     def _one_way(self, arrival: Arrival | None, now: float) -> list[Event]:
@@ -264,7 +279,7 @@ class Micromodem(Modem[MicromodemSettings]):
         if travel_time_s <= 0:
             return [no_travel_time(beacon, travel_time_s, now)]
         self._fruitless_pings = 0
-        return [TravelTime(arrived - self.settings.latency_s, beacon, travel_time_s)]
+        return [TravelTime(arrived - self.settings.latency_s, beacon, travel_time_s, turnaround_s=None)]
 
     def _heartbeat(self, ident: str, version: str, now: float) -> list[Event]:
         if ident in ("INIT", "SLOT1", "SLOT2"):

@@ -15,7 +15,7 @@ from msgspec import Struct
 from gkcm.core.errors import InputError
 from gkcm.core.settings import require_within
 from gkcm.drivers.base import DeviceSettings, Driver
-from gkcm.drivers.events import Event, Notice, TravelTime
+from gkcm.drivers.events import Bearing, Event, Notice, TravelTime
 from gkcm.drivers.modems.schedule import PingSchedule
 
 MAX_TRAVEL_TIME_S = 100.0  # 150 km: beyond any modem, so a longer one is a damaged number
@@ -59,6 +59,15 @@ class ModemSettings(DeviceSettings, frozen=True, kw_only=True):
     @property
     def transmits(self) -> bool:
         return not self.only_listens
+
+    @property
+    def gives_bearings(self) -> bool:
+        return False
+
+    @property
+    def ping_turnaround_s(self) -> float:
+        """What the modem takes off a ping's round trip, beyond the delays that its protocol fixes."""
+        return 0.0
 
     @property
     def names(self) -> dict[int, str]:
@@ -166,19 +175,22 @@ class Modem(Driver[Settings]):
     @abstractmethod
     def _ping_command(self, beacon: str, now: float) -> bytes: ...
 
-    def _reply(self, address: int, travel_time_s: float | None, now: float) -> list[Event]:
+    def _reply(
+        self, address: int, travel_time_s: float | None, now: float, bearing: Bearing | None = None
+    ) -> list[Event]:
         """The range in a reply from `address`, dated in the middle of the exchange."""
         beacon = str(address)
         if travel_time_s is None or travel_time_s <= 0:
             self._schedule.fail(beacon, now)
             return [no_travel_time(beacon, travel_time_s, now)]
-        heard = now - self.settings.latency_s
+        heard, turnaround_s = now - self.settings.latency_s, self.settings.ping_turnaround_s
         if self.listening:
-            return [TravelTime(heard - travel_time_s, beacon, travel_time_s)]
+            return [TravelTime(heard - travel_time_s, beacon, travel_time_s, turnaround_s, bearing)]
         sent, events = self._schedule.answer(beacon, travel_time_s, now)
         if sent is not None:
             self._fruitless_pings = 0
-            events.append(TravelTime((sent + max(sent, heard)) / 2, beacon, travel_time_s))
+            t = (sent + max(sent, heard)) / 2
+            events.append(TravelTime(t, beacon, travel_time_s, turnaround_s, bearing))
         return events
 
     def _failure(self, address: int | None, kind: str, detail: str, now: float) -> list[Event]:

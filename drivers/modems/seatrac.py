@@ -1,12 +1,17 @@
 """The Blueprint Subsea SeaTrac X110 and X150."""
 
+import math
 import re
 import struct
 from typing import ClassVar, Literal
 
-from gkcm.drivers.events import Event
+from gkcm.core.settings import require_within
+from gkcm.drivers.events import Bearing, Event, Vector
 from gkcm.drivers.framing import FrameError, LineFramer, reflected_crc, reflected_crc_table
-from gkcm.drivers.modems.modem import MAX_TRAVEL_TIME_S, Modem, ModemSettings
+from gkcm.drivers.modems.modem import MAX_TRAVEL_TIME_S, Modem
+from gkcm.drivers.modems.usbl import UsblSettings, bearing_of, direction_of
+
+TURNAROUND_MS = 10  # the factory's XCVR_RESP_TIME
 
 _FRAME = re.compile(rb"[$#](?:[0-9A-Fa-f]{2}){3,}|Ready\.\.\.")
 _XCVR_FIX, _PING_SEND, _PING_RESP, _PING_ERROR = 0x39, 0x40, 0x42, 0x43
@@ -22,9 +27,11 @@ _STATUSES = {
     0x35: "damaged response",
     0x36: "another beacon was heard",
 }
-_FIX_HEAD = struct.Struct("<xBB13x")  # source and flags, among attitude, depth, sound speed and signal level
+_FIX_HEAD = struct.Struct("<xBB3xhh6x")  # source, flags, pitch and roll, among much else
 _RANGE_BLOCK = struct.Struct("<4xi2x")  # RANGE_TIME; the count includes delays and the distance is truncated
-_HAS_RANGE = 1  # one bit of the flags, of which real beacons also set a reserved one
+_ANGLES = struct.Struct("<3h")  # azimuth, elevation and fit error, which end the USBL block
+_HAS_RANGE, _HAS_USBL = 1, 2  # bits of the flags, of which real beacons also set a reserved one
+_GOOD_FIT = 200  # hundredths. The maker calls a fit error above 2 or 3 poor.
 _RANGE_TIME_UNIT_S = 1e-7  # of the round trip
 _CRC16_TABLE = reflected_crc_table(0xA001)
 
@@ -33,11 +40,39 @@ def crc16(data: bytes) -> int:
     return reflected_crc(data, _CRC16_TABLE)
 
 
-class SeaTracSettings(ModemSettings, frozen=True, kw_only=True, tag="seatrac"):
+def angles_bearing(
+    angles: tuple[float, float, float], tilt: tuple[float, float], mount_deg: Vector, sigma_deg: float
+) -> Bearing | None:
+    """From a fix's azimuth, elevation and fit error, and its roll and pitch, all in the beacon's own units.
+
+    The fix's easting and northing are of no use, since they rest on the beacon's magnetic compass.
+    """
+    azimuth, elevation, fit_error = angles
+    if not (abs(azimuth) <= 3600 and abs(elevation) <= 900):
+        return None
+    clockwise, up, roll, pitch = (math.radians(tenths / 10) for tenths in (azimuth, elevation, *tilt))
+    sigma_rad = math.radians(sigma_deg) * max(1.0, fit_error / _GOOD_FIT)
+    return bearing_of(direction_of(clockwise, up), sigma_rad, mount_deg, (roll, pitch))
+
+
+class SeaTracSettings(UsblSettings, frozen=True, kw_only=True, tag="seatrac"):
     addresses: ClassVar[range] = range(1, 16)
 
     timeout_s: float = 6.0  # the beacon's own is a distance, of 3 km at most
-    ping: Literal["mini", "usbl", "none"] = "mini"  # usbl asks for a bearing too, which is not used here
+    ping: Literal["mini", "usbl", "none"] = "mini"  # usbl asks for a bearing too
+    turnaround_ms: float = TURNAROUND_MS  # the XCVR_RESP_TIME that our own beacon is set to
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_within("turnaround_ms", self.turnaround_ms, 10, 1000)
+
+    @property
+    def gives_bearings(self) -> bool:
+        return self.bearings and self.ping != "mini"
+
+    @property
+    def ping_turnaround_s(self) -> float:
+        return self.turnaround_ms / 1000
 
 
 class SeaTrac(Modem[SeaTracSettings]):
@@ -80,7 +115,7 @@ class SeaTrac(Modem[SeaTracSettings]):
 
     def _fix(self, message: int, payload: bytes, now: float) -> list[Event]:
         try:
-            source, flags = _FIX_HEAD.unpack_from(payload)
+            source, flags, pitch, roll = _FIX_HEAD.unpack_from(payload)
             if not flags & _HAS_RANGE:
                 return self._reply(source, None, now) if message == _PING_RESP else self._ignore("0x39")
             (range_time,) = _RANGE_BLOCK.unpack_from(payload, _FIX_HEAD.size)
@@ -94,4 +129,14 @@ class SeaTrac(Modem[SeaTracSettings]):
             self._last_fix = None
             return self._ignore(f"{message:#04x}")
         self._last_fix = message, source, range_time
-        return self._reply(source, travel_time_s, now)
+        usbl_block = payload[_FIX_HEAD.size + _RANGE_BLOCK.size :] if flags & _HAS_USBL else b""
+        return self._reply(source, travel_time_s, now, self._bearing(usbl_block, (roll, pitch)))
+
+    def _bearing(self, block: bytes, tilt: tuple[int, int]) -> Bearing | None:
+        """The block counts its channels, and has a signal level for each. An X110 has no array of them."""
+        settings, channels = self.settings, block[0] if block else 0
+        angles_at = 1 + 2 * channels
+        if not settings.bearings or channels < 3 or len(block) < angles_at + _ANGLES.size:
+            return None
+        angles = _ANGLES.unpack_from(block, angles_at)
+        return angles_bearing(angles, tilt, settings.mount_deg, settings.bearing_sigma_deg)

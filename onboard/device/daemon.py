@@ -13,12 +13,12 @@ from contextlib import closing
 from pathlib import Path
 
 from gkcm.core.errors import InputError
-from gkcm.core.measurements import Fix, Odometry, Range
-from gkcm.drivers import events
-from gkcm.drivers.events import Depth, Event, Heading, Measurement, Notice, Pose, TravelTime
+from gkcm.drivers.events import Depth, Event, Heading, Notice, TravelTime
 from gkcm.drivers.modems.modem import Modem
+from gkcm.onboard.acoustics import Attitudes, Ranging
 from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.device import vehicle_watch
+from gkcm.onboard.device.inputs import as_input
 from gkcm.onboard.device.link import DeviceLink
 from gkcm.onboard.device.memory import MemoryFile
 from gkcm.onboard.messages import HEALTH_PERIOD_S, Condition, Input
@@ -34,18 +34,6 @@ _BUNDLE_S = 0.07
 _RECORD_EVERY_S = 0.25  # for the same reason, raw bytes are handed to the record together
 
 _log = logging.getLogger(__name__)
-
-
-def as_input(event: Measurement, sound_speed_mps: float) -> Input:
-    if isinstance(event, TravelTime):
-        return Range(event.t, event.beacon, event.travel_time_s * sound_speed_mps)
-    if isinstance(event, Pose):
-        return Odometry(
-            event.t, event.x, event.y, event.yaw, event.depth, event.var_xy, None, event.valid, event.epoch
-        )
-    if isinstance(event, events.Fix):
-        return Fix(event.t, event.lat, event.lon, sigma_m=event.sigma_m)
-    return event
 
 
 class _Daemon:
@@ -64,9 +52,11 @@ class _Daemon:
         self._recorder = recorder
         self._link = DeviceLink(name, config.devices[name], self._record, memory)
         driver = self._link.driver
+        self._ranging = Ranging(config.acoustics.sound_speed_mps, config.beacons)
+        self._attitudes = Attitudes()
         self._watch = (
-            vehicle_watch.VehicleWatch(config.bus, driver)
-            if isinstance(driver, Modem) and driver.settings.transmits
+            vehicle_watch.VehicleWatch(config.bus, driver, self._attitudes)
+            if isinstance(driver, Modem) and (driver.settings.transmits or driver.settings.gives_bearings)
             else None
         )
         self._counts = self._link.health.counts
@@ -86,7 +76,10 @@ class _Daemon:
             if self._watch:
                 self._watch.update()
                 until = min(until, time.monotonic() + vehicle_watch.PERIOD_S)
-            for event in self._link.turn(until, [self._service]):
+            events = self._link.turn(until, [self._service])
+            if self._watch and any(isinstance(event, TravelTime) and event.bearing for event in events):
+                self._watch.update()  # for the attitude at the reply's arrival
+            for event in events:
                 self._take(event)
             now = time.monotonic()
             if self._bundle and not (
@@ -122,7 +115,7 @@ class _Daemon:
             if self._may_log(event.kind, event.t):
                 _log.info("%s (%d so far): %s", event.kind, self._counts[event.kind], event.detail)
         else:
-            self._bundle.append(as_input(event, self._config.acoustics.sound_speed_mps))
+            self._bundle.append(as_input(event, self._ranging, self._attitudes))
 
     def _send_bundle(self, now: float) -> None:
         bundle, self._bundle, self._sent_at = self._bundle, [], now

@@ -23,6 +23,7 @@ from gkcm.drivers.events import INVALID_KINDS, Event, Heading, Notice, TravelTim
 from gkcm.drivers.recording import Decoded, decode, listener
 from gkcm.drivers.registry import SETTINGS
 from gkcm.drivers.sensors.mounting import heading_from_yaw
+from gkcm.onboard.acoustics import Attitudes, Ranging
 from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.recording.record import MAGIC, RecordReader, SerialBytes
 
@@ -45,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     config = load_config(args.config, with_cast=False)
     driver = listener(_settings(config, args.driver), everything=True)
+    ranging = Ranging(config.acoustics.sound_speed_mps, config.beacons)
     printed: Counter[str] = Counter()
     faults: Counter[str] = Counter()
     for decoded in _read(args.file, driver):
@@ -57,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
                     place = "between packets"
                 _say(f"{args.file}, {place}: {event.detail}")
             continue
-        message = {"line": decoded.line or None, **_fields(event, config.acoustics.sound_speed_mps)}
+        message = {"line": decoded.line or None, **_fields(event, ranging)}
         if not decoded.timed:
             del message["t"]
         printed[message["type"]] += 1
@@ -89,10 +91,12 @@ def _settings(config: Config, driver: str) -> DeviceSettings:
     return config.devices[names[0]] if names else SETTINGS[driver]()
 
 
-def _fields(event: Event, sound_speed_mps: float) -> dict[str, Any]:
+def _fields(event: Event, ranging: Ranging) -> dict[str, Any]:
     fields = {"type": event.__struct_config__.tag, **asdict(event)}
     if isinstance(event, TravelTime):
-        fields["range_m"] = event.travel_time_s * sound_speed_mps
+        del fields["turnaround_s"], fields["bearing"]
+        heard = Attitudes().with_bearing(ranging.range_of(event), event.bearing)
+        fields |= {name: getattr(heard, name) for name in ("range_m", "azimuth_rad", "azimuth_sigma_rad")}
     elif isinstance(event, Heading) and not event.relative:
         fields["heading_deg"] = heading_from_yaw(event.yaw)
     # Rounding hides the arithmetic's last digits, and adding zero the sign of -0.0.

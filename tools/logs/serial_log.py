@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Fix, Range
 from gkcm.drivers.base import Driver
-from gkcm.drivers.events import INVALID_KINDS, Measurement, Notice
+from gkcm.drivers.events import INVALID_KINDS, Heading, Measurement, Notice
 from gkcm.drivers.recording import listener, split_stamp
 from gkcm.drivers.registry import SETTINGS
+from gkcm.onboard.acoustics import Attitudes, Ranging
 from gkcm.onboard.config import Config
-from gkcm.onboard.device.daemon import as_input
+from gkcm.onboard.device.inputs import as_input
 from gkcm.onboard.filter.dead_reckoning import DeadReckoner
 from gkcm.onboard.messages import DeviceReport
 from gkcm.tools.logs.cells import epoch_unit
@@ -79,6 +80,7 @@ def _arrivals(text: Text, drivers: list[Driver[Any]]) -> Iterator[Arrival]:
 
 def read_arrivals(name: str, format: str, arrivals: Iterable[Arrival], config: Config) -> Log:
     reckoner = DeadReckoner(config.dead_reckoning)
+    ranging, attitudes = Ranging(config.acoustics.sound_speed_mps, config.beacons), Attitudes()
     measured: list[tuple[int, Input]] = []  # each after its arrival's place in the files
     heard: Counter[str] = Counter()
     notices: Counter[str] = Counter()
@@ -88,10 +90,13 @@ def read_arrivals(name: str, format: str, arrivals: Iterable[Arrival], config: C
         is_frame, events = _offer(arrival, notices)
         for driver, event in events:
             heard[driver] += 1
-            message = as_input(event, config.acoustics.sound_speed_mps)
+            message = as_input(event, ranging, attitudes)
+            if isinstance(message, Heading):
+                attitudes.add(message)
             if isinstance(message, Range | Fix):
                 measured.append((place, Input(message)))
             elif not isinstance(message, DeviceReport) and (pose := reckoner.add(message)):
+                attitudes.add(pose)
                 measured.append((place, Input(pose)))
         if arrival.line and not is_frame:
             unread.append(arrival)

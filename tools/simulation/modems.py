@@ -3,10 +3,46 @@
 import math
 import re
 import struct
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
 
 from gkcm.drivers.modems.seatrac import crc16
 from gkcm.drivers.nmea import checksum, sentence
 from gkcm.tools.simulation.device import CommandedDevice, Device, World
+
+
+def _rotation(roll_pitch_yaw: Sequence[float]) -> Any:
+    from scipy.spatial.transform import Rotation  # slow to load, and only a USBL head needs it
+
+    return Rotation.from_euler("xyz", roll_pitch_yaw)
+
+
+class UsblHead:
+    """A modem's array. `to_beacon(beacon, now)` leads from it to the beacon, in metres east, north and down.
+
+    `mount_deg` is its roll, pitch and clockwise yaw in the vehicle.
+    """
+
+    def __init__(
+        self,
+        to_beacon: Callable[[str, float], tuple[float, float, float]],
+        mount_deg: tuple[float, float, float] = (0.0, 0.0, 0.0),
+        *,
+        senses_tilt: bool = True,
+    ) -> None:
+        self._to_beacon = to_beacon
+        self._body_from_head = _rotation([math.radians(each) for each in mount_deg])
+        self._senses_tilt = senses_tilt
+
+    def hear(self, world: World, beacon: str, now: float) -> tuple[np.ndarray, np.ndarray]:
+        """The way to the beacon as the head's forward, starboard and down, and its roll, pitch and yaw."""
+        vehicle, (east, north, down) = world.vehicle(now), self._to_beacon(beacon, now)
+        attitude = vehicle.roll, vehicle.pitch, math.radians(vehicle.heading_deg)
+        ned_from_head = _rotation(attitude) * self._body_from_head
+        sensed = ned_from_head.as_euler("xyz") if self._senses_tilt else np.zeros(3)
+        return ned_from_head.inv().apply([north, east, down]), sensed
 
 
 class Micromodem(CommandedDevice):
@@ -139,6 +175,11 @@ class SeaTrac(CommandedDevice):
     _exchange_s = 0.6
     _busy_until = -math.inf
 
+    def __init__(self, world: World, *, speed: float = 1.0, head: UsblHead | None = None) -> None:
+        """With a `head` it is an X150, which gives a bearing to a ping that asks for one."""
+        super().__init__(world, speed=speed)
+        self._head = head
+
     def reboot(self, now: float) -> None:
         super().reboot(now)
         self._busy_until = -math.inf
@@ -157,17 +198,28 @@ class SeaTrac(CommandedDevice):
         if travel_time_s is None or travel_time_s > longest_s:
             reply, delay_s = self._frame(0x43, bytes([0x34, beacon])), 2 * longest_s + self._exchange_s
         else:
-            fix = struct.pack("<4B3h2Hh", 1, beacon, 0x81, message_type + 1, 0, 0, 0, 0, 15_000, 1200)
-            count = round((2 * abs(travel_time_s) + 0.06) * 16_000)
-            fix += struct.pack(
-                "<IiH", count, round(2e7 * travel_time_s), int(15_000 * travel_time_s) & 0xFFFF
-            )
-            reply, delay_s = (
-                self._frame(0x39, fix) + self._frame(0x42, fix),
-                2 * travel_time_s + self._exchange_s,
-            )
+            delay_s = 2 * travel_time_s + self._exchange_s
+            arrives = now + (delay_s - self._exchange_s / 2) / self.speed
+            fix = self._fix(beacon, message_type, travel_time_s, arrives)
+            reply = self._frame(0x39, fix) + self._frame(0x42, fix)
         self._say(reply, now, delay_s)
         self._busy_until = now + delay_s / self.speed
+
+    def _fix(self, beacon: int, message_type: int, travel_time_s: float, arrives: float) -> bytes:
+        flags, attitude, usbl_block = 0x81, [0, 0, 0], b""
+        if self._head and message_type >= 4:
+            (ahead, starboard, down), sensed = self._head.hear(self.world, str(beacon), arrives)
+            azimuth = math.atan2(starboard, ahead) % math.tau
+            elevation = math.atan2(-down, math.hypot(ahead, starboard))
+            *angles, roll, pitch, yaw = (round(10 * math.degrees(a)) for a in (azimuth, elevation, *sensed))
+            flags, attitude = 0x83, [yaw, pitch, roll]
+            usbl_block = struct.pack("<B7h", 4, *[1200] * 4, *angles, 50)
+        count = round((2 * abs(travel_time_s) + 0.06) * 16_000)
+        return (
+            struct.pack("<4B3h2Hh", 1, beacon, flags, message_type + 1, *attitude, 0, 15_000, 1200)
+            + struct.pack("<IiH", count, round(2e7 * travel_time_s), int(15_000 * travel_time_s) & 0xFFFF)
+            + usbl_block
+        )
 
     @staticmethod
     def _frame(cid: int, payload: bytes) -> bytes:
@@ -176,16 +228,23 @@ class SeaTrac(CommandedDevice):
 
 
 class EvoLogics(CommandedDevice):
-    """Starts in data mode, as after a reset. With `usbl`, each range also comes as a position."""
+    """Starts in data mode, as after a reset. With `usbl`, each range also comes as a position.
+
+    That has a direction if there is a `head`, and then comes after the delivery, as real ones do.
+    """
 
     _timeout_s = 3.0
     _exchange_s = 0.4
+    _position_s = 0.15  # that a head takes to work one out
 
-    def __init__(self, world: World, *, speed: float = 1.0, usbl: bool = False) -> None:
+    def __init__(
+        self, world: World, *, speed: float = 1.0, usbl: bool = False, head: UsblHead | None = None
+    ) -> None:
         super().__init__(world, speed=speed)
         self.command_mode = False
         self.config: dict[str, int] = {}
         self._usbl = usbl
+        self._head = head
         self._last_us = 0
         self._delivery: tuple[float, str, int] | None = None  # when it ends, to whom, the travel time
 
@@ -228,9 +287,22 @@ class EvoLogics(CommandedDevice):
         reply, delay_s = self._frame("AT", f"FAILEDIM,{beacon}"), self._timeout_s
         if travel_time_s is not None:
             reply, delay_s = self._frame("AT", f"DELIVEREDIM,{beacon}"), 2 * travel_time_s + self._exchange_s
-            if self._usbl:
-                reply += self._frame(
-                    "AT", f"USBLLONG,100.3,100.0,{beacon},{'0.0,' * 9}{microseconds},-50,150,0.1"
-                )
+            if self._head:
+                arrives = now + (delay_s - self._exchange_s / 2) / self.speed
+                numbers = self._position(*self._head.hear(self.world, beacon, arrives))
+                self._say(self._usbllong(beacon, numbers, microseconds), now, delay_s + self._position_s)
+            elif self._usbl:
+                reply += self._usbllong(beacon, [0.0] * 9, microseconds)
         self._say(reply, now, delay_s)
         self._delivery = now + delay_s / self.speed, beacon, microseconds
+
+    @staticmethod
+    def _position(in_head: np.ndarray, sensed: np.ndarray) -> list[float]:
+        """X, Y and Z, then east, north and up, then roll, pitch and yaw. All its frames have Z up."""
+        roll, pitch, heading = sensed
+        xyz, attitude = in_head * [1, -1, -1], [roll, -pitch, math.pi / 2 - heading if sensed.any() else 0.0]
+        return [*xyz, *_rotation(attitude).apply(xyz), *attitude]
+
+    def _usbllong(self, beacon: str, numbers: list[float], microseconds: int) -> bytes:
+        position = ",".join(f"{each:.4f}" for each in numbers)
+        return self._frame("AT", f"USBLLONG,100.3,100.0,{beacon},{position},{microseconds},-50,150,0.1")

@@ -155,8 +155,8 @@ def test_each_transponder_is_dated_at_its_own_turnaround_and_unheard_ones_are_co
     sent, _ = next_ping(driver)
     events = driver.receive(b"$SNTTA,0.1234,,0.5678,,120000.50*50\r\n" * 2, sent + 2.05)
     assert only(TravelTime, events) == [
-        TravelTime(sent + 0.1234, "A", 0.1234),
-        TravelTime(sent + 0.5678, "C", 0.5678),
+        TravelTime(sent + 0.1234, "A", 0.1234, 0.05),
+        TravelTime(sent + 0.5678, "C", 0.5678, 0.05),
     ]
     assert notices(events) == {"no_travel_time": 2, "unexpected_reply": 1}
 
@@ -185,7 +185,7 @@ def test_transponders_are_not_interrogated_while_the_modem_still_listens():
 )
 def test_one_way_ranging_is_refused_without_a_valid_pps(line, keys, is_synchronised):
     (event,) = heard(line, **keys)
-    assert event == TravelTime(7.0, "2", 0.25) if is_synchronised else event.kind == "no_pps"
+    assert event == TravelTime(7.0, "2", 0.25, None) if is_synchronised else event.kind == "no_pps"
 
 
 def test_one_way_ranging_stops_and_resumes_with_the_pps():
@@ -213,7 +213,7 @@ def test_arrivals_that_are_no_one_way_range():
 
 def test_one_transmission_that_is_reported_twice_is_one_range():
     fsk = arrival(packet_type=2) + arrival("20250101120001.700000", packet_type=1)
-    assert heard(fsk) == heard(arrival() * 2) == [TravelTime(7.0, "2", 0.25)]
+    assert heard(fsk) == heard(arrival() * 2) == [TravelTime(7.0, "2", 0.25, None)]
 
 
 @pytest.mark.parametrize("ping", ["mini", "png"])

@@ -4,12 +4,17 @@ import itertools
 import re
 import resource
 import termios
+import time
 from pathlib import Path
 
 import msgspec
 
 from gkcm.onboard.recording.record import RecordReader, SerialBytes, record_files
 from gkcm.tools.cli import main
+from gkcm.tools.simulation import modems
+from gkcm.tools.simulation.device import VehicleState
+from gkcm.tools.simulation.terminal import Terminal
+from support.devices import Pond
 from support.stand_ins import Dvl, Modem
 from support.vehicle import DeviceDaemon
 
@@ -89,6 +94,22 @@ def test_a_modem_pings_only_at_depth_and_with_leave(tmp_path):
         heard = len(modem.heard)
         daemon.reports("ok")
         assert len(modem.heard) == heard
+
+
+def test_a_bearing_is_levelled_by_the_headings_that_the_filter_passes_on(tmp_path):
+    rolled = Pond({"2": 0.01}, VehicleState(roll=0.7))  # it heads east, and the beacon is ahead and below
+    head = modems.UsblHead(lambda *_: (9.0, 0.0, 12.0), senses_tilt=False)
+    with Terminal(modems.SeaTrac(rolled, speed=20, head=head), tmp_path / "port"):
+        keys = f'driver = "seatrac"\nport = "{tmp_path}/port"\nping = "usbl"\ninterval_s = 0.1'
+        with DeviceDaemon(tmp_path, keys).bind() as daemon:
+
+            def is_ahead():
+                daemon.publish("heading", t=time.monotonic(), yaw=0, pitch=0, roll=0.7)
+                return abs(ranges[-1]["azimuth_rad"]) < 0.01
+
+            ranges = daemon.until(lambda: daemon.messages["range"])
+            assert ranges[0]["azimuth_rad"] < -0.5
+            daemon.until(is_ahead)
 
 
 def test_measurements_queue_while_the_filter_is_away_and_the_overflow_is_counted(tmp_path):
