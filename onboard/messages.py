@@ -252,6 +252,7 @@ OUTPUTS = _table(
     health=Health,  # 1 Hz
     estimate=Estimate,  # for each pose, and
     places=Places,  # before each health, but both only while a navigator subscribes to them
+    heading=Heading,  # each one that came in, while a modem's daemon subscribes, to level its bearings
 )
 NUMBERED = ("verdict", "inlier")  # each has its own gapless `seq`, and a history
 

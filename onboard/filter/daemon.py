@@ -83,7 +83,7 @@ class _Sockets:
         self.input = listeners.bind(zmq.PULL, "bus.input", bus.input, {zmq.RCVHWM: _INPUT_QUEUE})
         queue: dict[int, int] = {zmq.SNDHWM: bus.subscriber_queue, zmq.LINGER: _LINGER_MS}
         self._output = listeners.bind(zmq.XPUB, "bus.output", bus.output, queue)
-        self._is_navigated = False
+        self._wanted = dict.fromkeys(("estimate", "heading"), False)
         self.history = _bind_history(listeners, bus)
         self.history_endpoint = self.history.get_string(zmq.LAST_ENDPOINT)
         self._hang_ups = self.input.get_monitor_socket(zmq.EVENT_DISCONNECTED)
@@ -109,13 +109,13 @@ class _Sockets:
         self._output.send(topic.encode(), _SNDMORE)
         self._output.send(payload)
 
-    def is_navigated(self) -> bool:
-        """Whether anybody subscribes to `estimate` by name."""
+    def is_wanted(self, topic: str) -> bool:
+        """Whether anybody subscribes by name to this topic, which is one of those sent only on demand."""
         while self._output.poll(0):
             notice = self._output.recv()
-            if notice[1:] == b"estimate":
-                self._is_navigated = notice[0] == 1
-        return self._is_navigated
+            if (name := notice[1:].decode(errors="replace")) in self._wanted:
+                self._wanted[name] = notice[0] == 1
+        return self._wanted[topic]
 
     def take_hang_ups(self) -> int:
         """How many senders have left, or were cut off for an enormous frame, since the last call."""
@@ -245,7 +245,7 @@ class _Daemon:
 
     def _process(self, batch: Batch, now: float) -> None:
         self._checkpoint.append(batch, now, self._session.decided)
-        self._session.is_navigated = self._sockets.is_navigated()
+        self._session.is_navigated = self._sockets.is_wanted("estimate")
         started = time.thread_time()
         for index, (topic, payload) in enumerate(batch):
             try:
@@ -256,6 +256,8 @@ class _Daemon:
                 return
             for output in outputs:
                 self._sockets.publish(*output)
+            if topic == "heading" and self._sockets.is_wanted(topic):
+                self._sockets.publish(topic, payload)
         self._checkpoint.maintain(self._snapshot, now, time.thread_time() - started)
 
     def _recover(self, topic: str, payload: bytes) -> None:

@@ -16,6 +16,7 @@ from gkcm.drivers.base import DeviceSettings
 from gkcm.drivers.events import Depth, Event, Fix, Heading, Notice, Pose, TravelTime, Velocity
 from gkcm.drivers.modems.modem import ModemSettings
 from gkcm.drivers.sensors.mounting import heading_from_yaw
+from gkcm.onboard.acoustics import Ranging
 from gkcm.onboard.bridges.check import BridgeCheck, check_bridges
 from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.device.health import kind_of, patience_s
@@ -66,7 +67,11 @@ def run(args: argparse.Namespace) -> int:
     heard = _listen_to_all(config, args.seconds) if config.devices else {}
     bridges = check_bridges(config, args.seconds)
     for name, settings in config.devices.items():
-        print("", *_describe(heard[name], settings, config.acoustics.sound_speed_mps), sep="\n")
+        print(
+            "",
+            *_describe(heard[name], settings, Ranging(config.acoustics.sound_speed_mps, config.beacons)),
+            sep="\n",
+        )
     problems = [
         f"{name} ({each.report.state})"
         for name, each in heard.items()
@@ -141,7 +146,7 @@ def _unheard(heard: _Heard, settings: DeviceSettings) -> list[str]:
     return [str(beacon) for beacon in settings.beacons if settings.beacon_number(beacon) not in answered]
 
 
-def _describe(heard: _Heard, settings: DeviceSettings, sound_speed_mps: float) -> list[str]:
+def _describe(heard: _Heard, settings: DeviceSettings, ranging: Ranging) -> list[str]:
     report = heard.report
     lines = [
         f"{report.device}: {report.state}" + (f": {report.detail}" if report.detail else ""),
@@ -157,7 +162,7 @@ def _describe(heard: _Heard, settings: DeviceSettings, sound_speed_mps: float) -
     for subject, event in sorted(
         heard.latest.items(), key=lambda item: (isinstance(item[1], Notice), item[0])
     ):
-        lines.append(f"  {heard.counts[subject]:>4} x {subject}, last: {_reading(event, sound_speed_mps)}")
+        lines.append(f"  {heard.counts[subject]:>4} x {subject}, last: {_reading(event, ranging)}")
     if heard.is_inhibited:
         lines.append("  only its port was opened: nothing was sent, so the modem is untested")
     if frames and (unheard := _unheard(heard, settings)):
@@ -165,11 +170,11 @@ def _describe(heard: _Heard, settings: DeviceSettings, sound_speed_mps: float) -
     return lines
 
 
-def _reading(event: Event, sound_speed_mps: float) -> str:
+def _reading(event: Event, ranging: Ranging) -> str:
     validity = "" if getattr(event, "valid", True) else " (not valid)"
     match event:
         case TravelTime():
-            return f"{event.travel_time_s * sound_speed_mps:.1f} m"
+            return f"{ranging.range_of(event).range_m:.1f} m"
         case Pose():
             return f"x {event.x:.2f} m, y {event.y:.2f} m, yaw {math.degrees(event.yaw):.1f} deg{validity}"
         case Velocity():

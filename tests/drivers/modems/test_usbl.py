@@ -40,7 +40,7 @@ def test_the_azimuth_is_level_and_anticlockwise_from_the_bow(name, mount_deg, se
     attitudes = Attitudes()
     for t in () if senses_tilt else range(1000, 1030):
         attitudes.add(Heading(t, TILTED.yaw, TILTED.pitch, TILTED.roll))
-    found = ranges(wired(name, mount_deg, senses_tilt).run(21), attitudes)
+    found = ranges(wired(name, mount_deg, senses_tilt).run(23), attitudes)
     assert len(found) == 6
     for heard in found[1:]:  # an EvoLogics has shown by then that it is a USBL head
         east, north, down = TO_BEACONS[heard.beacon]
@@ -51,7 +51,7 @@ def test_the_azimuth_is_level_and_anticlockwise_from_the_bow(name, mount_deg, se
 
 @pytest.mark.parametrize("name", HEADS)
 def test_bearings_can_be_left_unused(name):
-    assert [each.azimuth_rad for each in ranges(wired(name, bearings=False).run(21))] == [None] * 6
+    assert [each.azimuth_rad for each in ranges(wired(name, bearings=False).run(23))] == [None] * 6
 
 
 def test_real_seatrac_angles_agree_with_the_beacons_own_easting_and_northing(shared):

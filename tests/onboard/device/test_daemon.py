@@ -10,13 +10,17 @@ from pathlib import Path
 import msgspec
 
 from gkcm.onboard.recording.record import RecordReader, SerialBytes, record_files
+from gkcm.onboard.subscriber import Subscriber
 from gkcm.tools.cli import main
 from gkcm.tools.simulation import modems
 from gkcm.tools.simulation.device import VehicleState
 from gkcm.tools.simulation.terminal import Terminal
+from support import bus
 from support.devices import Pond
 from support.stand_ins import Dvl, Modem
 from support.vehicle import DeviceDaemon
+
+rig = bus.rig
 
 
 def dvl_keys(folder):
@@ -68,9 +72,9 @@ def test_a_modem_is_silent_then_late_then_ok_and_its_bytes_are_recorded(tmp_path
     for entry in RecordReader(path):
         recorded[entry.topic] += msgspec.json.decode(entry.payload, type=SerialBytes).data
     # The last exchange may have been under way at the stop.
-    for ours, modems in ((recorded["received"], modem.said), (recorded["sent"], modem.heard)):
-        assert ours[: len(modems)] == modems[: len(ours)]
-        assert abs(len(ours) - len(modems)) < 30 < len(ours)
+    for ours, theirs in ((recorded["received"], modem.said), (recorded["sent"], modem.heard)):
+        assert ours[: len(theirs)] == theirs[: len(ours)]
+        assert abs(len(ours) - len(theirs)) < 30 < len(ours)
 
 
 def test_a_modem_pings_only_at_depth_and_with_leave(tmp_path):
@@ -110,6 +114,18 @@ def test_a_bearing_is_levelled_by_the_headings_that_the_filter_passes_on(tmp_pat
             ranges = daemon.until(lambda: daemon.messages["range"])
             assert ranges[0]["azimuth_rad"] < -0.5
             daemon.until(is_ahead)
+
+
+def test_the_filter_passes_headings_on_to_whoever_subscribes(rig):
+    daemon, client = rig.running()
+    with Subscriber(daemon.output, "heading") as subscriber:
+
+        def passed_on():
+            client.send([("heading", {"t": time.monotonic(), "yaw": 1.0, "pitch": 0.2, "roll": -0.3})])
+            return subscriber.receive(0.05)
+
+        heading = client.until(passed_on)
+    assert (heading.yaw, heading.pitch, heading.roll) == (1.0, 0.2, -0.3)
 
 
 def test_measurements_queue_while_the_filter_is_away_and_the_overflow_is_counted(tmp_path):
