@@ -70,12 +70,14 @@ class InputHealth(Struct, frozen=True):
 
 class BeaconHealth(BeaconStatus, frozen=True):
     accept_rate: float | None = None  # of the ranges decided so far
+    place: tuple[float, float] | None = None  # x and y in the frame of the vehicle's `pose`
 
     @classmethod
-    def of(cls, status: BeaconStatus) -> "BeaconHealth":
+    def of(cls, status: BeaconStatus, place: Place | None = None) -> "BeaconHealth":
         decided = status.accepted + status.rejected
         rate = round(status.accepted / decided, 4) if decided else None
-        return cls(**msgspec.structs.asdict(status), accept_rate=rate)
+        at = (round(place.x, 2), round(place.y, 2)) if place else None
+        return cls(**msgspec.structs.asdict(status), accept_rate=rate, place=at)
 
 
 class Pose(Struct, frozen=True, omit_defaults=True):

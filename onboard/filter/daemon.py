@@ -292,6 +292,7 @@ class _Daemon:
         for sentence in new_advice(advice, self._advice):
             _log.warning("%s", sentence)
         self._advice = advice
+        places = session.pipeline.places()
         health = Health(
             t=now,
             utc_s=utc_s,
@@ -302,7 +303,7 @@ class _Daemon:
             next_seq=session.history.next_seq,
             inputs=session.ledger.inputs(now),
             devices=session.ledger.devices(list(self._config.devices), now),
-            beacons={name: BeaconHealth.of(beacon) for name, beacon in status.beacons.items()},
+            beacons={n: BeaconHealth.of(b, places.placed.get(n)) for n, b in status.beacons.items()},
             counts=status.counts | session.ledger.counts | {cause: n for cause, n in storage.items() if n},
             faults={what: fault for what, fault in faults.items() if fault},
             advice=advice,
@@ -310,7 +311,7 @@ class _Daemon:
             inhibited=session.ledger.inhibited,
         )
         if session.is_navigated:
-            self._sockets.publish("places", encode(session.pipeline.places()))
+            self._sockets.publish("places", encode(places))
         payload = encode(health)
         self._sockets.publish("health", payload)
         self._recorder.write("health", payload)
