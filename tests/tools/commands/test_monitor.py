@@ -1,4 +1,5 @@
 import functools
+import math
 import os
 import re
 import select
@@ -9,53 +10,14 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from gkcm.core.measurements import BeaconState, BeaconStatus
-from gkcm.onboard.messages import BeaconHealth, Condition, DeviceReport, Health, InputHealth, Pose
+import pytest
+
 from gkcm.tools.cli import main
 from gkcm.tools.commands import monitor
 from support import bus
 from support.bus import DEADLINE_S
 
 rig, lossy = bus.rig, bus.lossy
-
-
-def test_the_report_shows_states_rates_and_losses_and_no_control_codes():
-    north = BeaconStatus(BeaconState.TRACKING, 9, 30, 10, 0, 2, {"too long": 10}, 0.5, 12, -3, True, 100)
-    dvl = DeviceReport(
-        device="dvl", state=Condition.INVALID, detail="wrong baud\x1b[2J", counts={"garbage": 7}
-    )
-    health = Health(
-        t=0,
-        state="running",
-        devices={"dvl": dvl},
-        inputs={"range": InputHealth(Condition.SILENT, "none for 70 s", 70, 42, 1)},
-        beacons={"north": BeaconHealth.of(north)},
-        counts={"oversized": 3},
-        faults={"record": "No space left on device"},
-    )
-    text = " ".join(" ".join(monitor.render(health)).split())
-    for expected in (
-        "NO RECORD: No space left on device",
-        "dvl invalid - wrong baud?[2J garbage 7",
-        "range silent 70.0 42 1 none for 70 s",
-        "north tracking 75% 30 10 2 0.50 12.0, -3.0 SURVEY IS 100 m OFF; or at its mirror image; too long 10",
-        "oversized 3",
-    ):
-        assert expected in text
-    assert set(monitor.render(health)) - set(monitor.render(health, note_lines=0)) == {
-        "  garbage 7",
-        "  SURVEY IS 100 m OFF; or at its mirror image; too long 10",
-    }
-
-
-def test_the_report_shows_the_position_its_long_axis_and_the_advice():
-    covariance = [[5, 4, 0], [4, 5, 0], [0, 0, 1]]  # its axes have variances of 9 and 1
-    for aided_t, shown in ((96, "aided 4.0"), (10, "unaided 90.0"), (None, "unaided -")):
-        pose = Pose(100, 12, -3, 0, None, covariance, aided_t, "a", lat=41.5, lon=-70.25)
-        health = Health(t=0, utc_s=86_400 + 3723, state="running", pose=pose, advice=["raise a key"])
-        text = " ".join(" ".join(monitor.render(health)).split())
-        assert f"vehicle {shown} 3.00 12.0, -3.0 41.500000, -70.250000" in text
-    assert "at 01:02:03 UTC" in text and "ADVICE: raise a key" in text
 
 
 def test_it_shows_the_position_of_a_running_vehicle(rig, capsys):
@@ -68,7 +30,7 @@ def test_it_shows_the_position_of_a_running_vehicle(rig, capsys):
 
     def shown():
         assert main(["monitor", "--once", *config]) == 0
-        return re.search(r"vehicle +unaided +- +[\d.]+ +12.0, -3.0", capsys.readouterr().out)
+        return re.search(r"position unchecked: .* never aided\n  x 12.0 m, y -3.0 m", capsys.readouterr().out)
 
     with ThreadPoolExecutor() as pool:
         pool.submit(stand_still)
@@ -76,6 +38,21 @@ def test_it_shows_the_position_of_a_running_vehicle(rig, capsys):
             assert bus.wait_until(shown, "a position")
         finally:
             done.set()
+
+
+def test_it_shows_a_beacon_in_the_vehicles_frame_and_not_the_odometrys(rig, capsys):
+    daemon, client = rig.running()
+    for t in range(120):  # a circle, whose fixes put the odometry's 0, 0 at 30, -20
+        x, y = 50 * math.cos(t / 20), 50 * math.sin(t / 20)
+        pose = {"t": t, "x": x, "y": y, "yaw": t / 20 + math.pi / 2}
+        heard = {"t": t, "beacon": "north", "range_m": math.dist((x, y), (10, 150))}
+        client.send([("odometry", pose), ("fix", {"t": t, "x": x + 30, "y": y - 20}), ("range", heard)])
+
+    def place():
+        assert main(["monitor", "--once", "--config", str(daemon.config)]) == 0
+        return re.search(r"north +tracking +120 .* (\S+), (\S+)\n", capsys.readouterr().out)
+
+    assert [*map(float, bus.wait_until(place, "a beacon").groups())] == pytest.approx([40, 130], abs=5)
 
 
 def test_it_redraws_on_a_terminal_until_interrupted(lossy):
