@@ -27,6 +27,7 @@ from gkcm.tools.simulation.channel import SOUND_SPEED_MPS, Ping
 from gkcm.tools.simulation.dive import Dive, csv_log
 from gkcm.tools.simulation.modems import Micromodem
 from gkcm.tools.simulation.paced import REPORT_INTERVAL_S, PacedDive
+from gkcm.tools.simulation.sea_trial import SeaTrial
 from gkcm.tools.simulation.sensors import WaterLinked
 from gkcm.tools.simulation.terminal import Terminal
 
@@ -69,12 +70,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--save-log", type=Path, metavar="FILE", help="also write the dive as a CSV log, for `gkcm replay`"
     )
+    parser.add_argument(
+        "--sea-trial",
+        type=Path,
+        metavar="DIR",
+        help="run nothing, and write the files of a simulated sea trial in this folder",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.sea_trial:
+        if args.save_log:
+            raise InputError("--save-log cannot go with --sea-trial, which writes a dive of its own")
+        _save_sea_trial(args.sea_trial, SeaTrial(args.seed))
+        return 0
     dive = Dive(args.seed, _MISSION)
     if args.save_log:
-        _save_log(args.save_log, csv_log(dive).encode())
+        _save("--save-log", args.save_log, csv_log(dive).encode())
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemons and the folder go too
     print(
         f"A simulated AUV surveys a harbour for {dive.duration_s / 60:.0f} minutes, at up to {_SPEED} times "
@@ -93,15 +105,26 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _save_log(path: Path, content: bytes) -> None:
+def _save_sea_trial(folder: Path, trial: SeaTrial) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder --sea-trial {folder}: {error.strerror}") from None
+    for name, text in trial.files().items():
+        _save("--sea-trial", folder / name, text.encode())
+        print(f"wrote {folder / name}")
+
+
+def _save(flag: str, path: Path, content: bytes) -> None:
+    """A file that holds anything else is never replaced."""
     try:
         with path.open("xb") as file:
             file.write(content)
     except FileExistsError:
         if not path.is_file() or path.stat().st_size != len(content) or path.read_bytes() != content:
-            raise InputError(f"--save-log {path} exists and is not this dive: name another file") from None
+            raise InputError(f"{path} exists and is not this dive: give {flag} another name") from None
     except OSError as error:
-        raise InputError(f"cannot write --save-log {path}: {error.strerror}") from None
+        raise InputError(f"cannot write {flag} {path}: {error.strerror}") from None
 
 
 class _Score:

@@ -18,7 +18,7 @@ from gkcm.core.measurements import Fix, Position
 from gkcm.core.settings import BeaconSettings, FrameSettings
 from gkcm.core.stream import RangeFilter
 from gkcm.tools.simulation import catalogue, routes
-from gkcm.tools.simulation.dive import ORIGIN, Dive, in_order
+from gkcm.tools.simulation.dive import ORIGIN, Dive, in_order, lat_lon, place_of
 from gkcm.tools.simulation.looks import MISLED_S, misled_s, watch
 from gkcm.tools.simulation.mission import Beacon, Mission, Ranging, Water, Waypoint
 from gkcm.tools.simulation.motion import direction, satellite_errors, scatter, sign
@@ -33,15 +33,6 @@ _LANE_M = 280.0
 _LANES = 6
 _FIX_SIGMA_M = 1.5
 _MOST_CONFLICT = 0.1  # of the time, in a position that is right
-
-
-def lat_lon(place: complex) -> tuple[float, float]:
-    lat, lon = ORIGIN.to_lat_lon(place.real, place.imag)
-    return float(lat), float(lon)
-
-
-def place_of(lat: float | None, lon: float | None) -> complex:
-    return complex(*ORIGIN.to_xy(lat, lon))
 
 
 def _mission(rng: random.Random) -> Mission:

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from gkcm.core.geodesy import Origin
 from gkcm.core.measurements import Fix, Odometry, Range
-from gkcm.tools.simulation.acoustics import Point, slant_m
+from gkcm.tools.simulation.acoustics import Point, echoes, slant_m
 from gkcm.tools.simulation.catalogue import MISSIONS
 from gkcm.tools.simulation.channel import Channel, Ping
 from gkcm.tools.simulation.device import VehicleState
@@ -34,6 +34,17 @@ _FIX_INTERVAL_S = 2.0
 _WILD_FIXES = 4  # after surfacing, while the antenna drains and few satellites are tracked
 _WILD_M = (40.0, 400.0)
 _WET_M = 1.0  # a shallower transducer hears nothing
+_PULSE_M = 3.0  # arrivals that are closer than this are heard as one
+_ECHO_SIGMA_M = 1.0
+
+
+def lat_lon(place: complex) -> tuple[float, float]:
+    lat, lon = ORIGIN.to_lat_lon(place.real, place.imag)
+    return float(lat), float(lon)
+
+
+def place_of(lat: float | None, lon: float | None) -> complex:
+    return complex(*ORIGIN.to_xy(lat, lon))
 
 
 class Dive:
@@ -135,13 +146,24 @@ class Dive:
                 place = self.truth(t)[0] + next(errors)
                 if k < wild:
                     place += rng.uniform(*_WILD_M) * direction(rng)
-                lat, lon = ORIGIN.to_lat_lon(place.real, place.imag)
-                fixes.append(Fix(t, float(lat), float(lon), sigma_m=FIX_SIGMA_M))
+                fixes.append(Fix(t, *lat_lon(place), sigma_m=FIX_SIGMA_M))
         return fixes
 
     @functools.cached_property
     def ranges(self) -> list[Range]:
         return [_as_range(ping, self.has_bearings) for ping in self.pings]
+
+    def later_arrivals(self, count: int) -> list[Range]:
+        """For a modem that reports several arrivals: so many echoes after the one that triggered it."""
+        rng, arrivals = random.Random(f"{self.seed} later arrivals"), []
+        for ping in self.pings:
+            ends = self.truth(ping.t), self.beacon_truth(ping.beacon, ping.t)
+            first_m = slant_m(*ends) + ping.error_m
+            delays_m = [echo.length_m - first_m for echo in echoes(self.mission.water, *ends)]
+            for delay_m in [each for each in delays_m if each > _PULSE_M][:count]:
+                range_m = ping.range_m + delay_m + rng.gauss(0, _ECHO_SIGMA_M)
+                arrivals.append(Range(ping.t, ping.beacon, range_m))
+        return arrivals
 
     @functools.cached_property
     def inputs(self) -> list[Input]:
@@ -166,21 +188,33 @@ def _as_range(ping: Ping, with_bearing: bool) -> Range:
 
 def csv_log(dive: Dive) -> str:
     """The dive as a log for `gkcm replay`, with a row for each input and the true place beside each pose."""
-    rows = [{"t": f"{message.t:.3f}"} | _cells(dive, message) for message in dive.inputs]
-    text = io.StringIO()
+    return csv_text(
+        {"t": f"{message.t:.3f}"} | cells(message) | _truth_cells(dive, message) for message in dive.inputs
+    )
+
+
+def csv_text(rows: Iterable[dict[str, str]]) -> str:
+    """A column for each name that any row has."""
+    rows, text = list(rows), io.StringIO()
     writer = csv.DictWriter(text, list({name: None for row in rows for name in row}), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
 
 
-def _cells(dive: Dive, message: Input) -> dict[str, str]:
+def _truth_cells(dive: Dive, message: Input) -> dict[str, str]:
+    if not isinstance(message, Odometry):
+        return {}
+    place = dive.truth(message.t)[0]
+    return {"true_x": f"{place.real:.3f}", "true_y": f"{place.imag:.3f}"}
+
+
+def cells(message: Input) -> dict[str, str]:
+    """All of a log's row but its time."""
     match message:
         case Odometry(x=x, y=y, yaw=yaw, depth=depth, valid=valid):
             pose = {"x": f"{x:.3f}", "y": f"{y:.3f}", "yaw": f"{yaw:.5f}", "depth": f"{depth:.2f}"}
-            place = dive.truth(message.t)[0]
-            truth = {"true_x": f"{place.real:.3f}", "true_y": f"{place.imag:.3f}"}
-            return pose | {"valid": f"{valid:d}"} | truth
+            return pose | {"valid": f"{valid:d}"}
         case Range(beacon=beacon, range_m=range_m, source_x=x, source_y=y, azimuth_rad=azimuth_rad):
             source = {} if x is None else {"source_x": f"{x:.2f}", "source_y": f"{y:.2f}"}
             bearing = {} if azimuth_rad is None else {"azimuth": f"{azimuth_rad:.4f}"}

@@ -1,17 +1,17 @@
 """The mistakes and faults of an ordinary day at sea. The day's seed draws the size of each."""
 
 import cmath
-import itertools
 import math
 from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from gkcm.core.measurements import Fix, Range
+from gkcm.core.measurements import Fix
 from gkcm.core.settings import FrameSettings
 from gkcm.tools.simulation import acoustics
 from gkcm.tools.simulation.channel import SOUND_SPEED_MPS
-from gkcm.tools.simulation.day import SURFACE_S, TURNED_S, Day, Mistake, lat_lon, place_of
+from gkcm.tools.simulation.day import SURFACE_S, TURNED_S, Day, Mistake
+from gkcm.tools.simulation.dive import lat_lon, place_of
 from gkcm.tools.simulation.motion import direction, sign
 
 
@@ -40,17 +40,7 @@ def _late_first_fix(day: Day) -> None:
 
 
 def _every_arrival(day: Day) -> None:
-    """The modem also reports two of the echoes that follow the arrival that triggered it."""
-    dive = day.dive
-    for ping in dive.pings:
-        direct_m = dive.distance_m(ping.beacon, ping.t)
-        echoes = acoustics.echoes(
-            dive.mission.water, dive.truth(ping.t), dive.beacon_truth(ping.beacon, ping.t)
-        )
-        delays_m = (echo.length_m - direct_m - ping.error_m for echo in echoes)
-        for delay_m in itertools.islice((each for each in delays_m if each > 3), 2):
-            range_m = ping.range_m + delay_m + day.rng.gauss(0, 1)
-            day.ranges.append(Range(ping.t, ping.beacon, range_m))
+    day.ranges += day.dive.later_arrivals(2)
 
 
 def _wrong_start(day: Day) -> None:
