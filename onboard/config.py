@@ -93,9 +93,8 @@ class Config(Struct, frozen=True, kw_only=True):
 
     def make_bridge(self, name: str) -> Bridge[Any]:
         settings = self.bridges[name]
-        return BRIDGES[settings.kind](
-            settings, Site(self.acoustics.sound_speed_mps, self.frame, self.beacons)
-        )
+        site = Site(self.acoustics.sound_speed_mps, self.frame, self.beacons, self.filter.unlabelled)
+        return BRIDGES[settings.kind](settings, site)
 
 
 TABLES: dict[str, type[Struct]] = {

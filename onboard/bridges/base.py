@@ -2,7 +2,7 @@
 
     inputs = bridge.turn(now)                # when `fileno` is readable, and at least ten times a second
     bridge.deliver(message, now)             # for each pose that can be trusted, and each message of `topics`
-    bridge.send_position(position, now)      # at `rate_hz`; None while there is none to trust
+    bridge.follow(latest, now)               # at `rate_hz`, to pass on the position
 
 `gkcm check` only turns a bridge. A peer that is away or at fault makes none of these raise: the bridge
 reconnects, and says why in `condition`. Every daemon reads the settings, so a bridge imports its middleware
@@ -17,7 +17,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 from msgspec import Struct
 
 from gkcm.core.settings import BeaconSettings, FrameSettings, require_within
-from gkcm.onboard.bridges.position import Position
+from gkcm.onboard.bridges.position import LatestPose, Position
 from gkcm.onboard.messages import Condition, Input
 
 
@@ -27,6 +27,7 @@ class Site(NamedTuple):
     sound_speed_mps: float
     frame: FrameSettings
     beacons: Mapping[str, BeaconSettings]
+    unlabelled: bool  # a range need not name its beacon
 
 
 class BridgeSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="kind"):
@@ -68,6 +69,8 @@ class Bridge(ABC, Generic[Settings]):
     settings_type: ClassVar[type[Any]]
     topics: ClassVar[tuple[str, ...]] = ()  # of the filter's output
     start_s: ClassVar[float] = 4.0  # how long `gkcm check` waits for it to be ok
+    position_age_s = 0.0  # how old the peer takes a position to be when it arrives
+    time_warp = 1.0  # how many seconds pass on the inputs' clock in one of the host's
 
     def __init__(self, settings: Settings, site: Site) -> None:
         self.settings = settings
@@ -84,6 +87,16 @@ class Bridge(ABC, Generic[Settings]):
         """The inputs that have never come, of those too rare for `condition` to miss."""
         return []
 
+    @property
+    def mistakes(self) -> list[str]:
+        """The peer's settings that are wrong, a sentence for each. `gkcm check` fails while there is one."""
+        return []
+
+    @property
+    def cautions(self) -> list[str]:
+        """What in our own configuration may not do what the user expects, for `gkcm check` to print."""
+        return []
+
     @abstractmethod
     def fileno(self) -> int | None:
         """What to wait on, or None while there is no connection."""
@@ -98,6 +111,12 @@ class Bridge(ABC, Generic[Settings]):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def follow(self, latest: LatestPose, now: float) -> str:
+        """Pass on what can be trusted of the newest pose. Returns why nothing can, if that is so."""
+        position, reason = latest.position(now, self.position_age_s)
+        self.send_position(position, now)
+        return reason
 
     @abstractmethod
     def send_position(self, position: Position | None, now: float) -> None:

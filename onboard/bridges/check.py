@@ -40,8 +40,11 @@ def _check(config: Config, name: str, seconds: float | None) -> BridgeCheck:
             time.sleep(_TURN_S)
     finally:
         bridge.close()
-    if state is Condition.OK and bridge.unheard:
-        detail = f"but nothing came on {' or '.join(bridge.unheard)}, so that is untested"
+    if state is Condition.OK and bridge.mistakes:
+        state, detail = Condition.INVALID, "its peer is set up wrongly"
+    elif state is Condition.OK and bridge.unheard:
+        untested = f"but nothing came on {' or '.join(bridge.unheard)}, so that is untested"
+        detail = f"{detail}; {untested}" if detail else untested
     about = ", ".join([f"{settings.kind} bridge", *(f"{n} x {what}" for what, n in (+bridge.counts).items())])
     line = f"{name}: {state}" + (f": {detail}" if detail else "") + f" ({about})"
-    return BridgeCheck(name, state, line, settings.gives)
+    return BridgeCheck(name, state, "\n  ".join([line, *bridge.mistakes, *bridge.cautions]), settings.gives)

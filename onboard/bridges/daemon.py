@@ -46,7 +46,7 @@ class _Daemon:
             is_surveyed=any(each.x is not None or each.lat is not None for each in config.beacons.values()),
         )
         self._has_sent_at: float | None = None
-        self._logged = ""
+        self._why_unsent = self._logged = ""
 
         context: zmq.Context[Any] = zmq.Context()
         stack.callback(context.destroy)
@@ -95,7 +95,7 @@ class _Daemon:
                 break
             topic, *payloads = self._poses.recv_multipart()
             if topic == _POSE.frame and (pose := _sound_pose(b"".join(payloads))):
-                self._latest.take(pose, time.monotonic())
+                self._latest.take(pose, time.monotonic(), self._bridge.time_warp)
                 if self._latest.objection:
                     self._bridge.counts["pose_withheld"] += 1
                 else:
@@ -108,17 +108,15 @@ class _Daemon:
             self._bridge.deliver(message, time.monotonic())
 
     def _send_position(self, now: float) -> None:
-        position, _ = self._latest.position(now)
-        self._bridge.counts["position" if position else "no_position"] += 1
-        self._has_sent_at = now if position else self._has_sent_at
-        self._bridge.send_position(position, now)
+        self._why_unsent = self._bridge.follow(self._latest, now)
+        self._bridge.counts["no_position" if self._why_unsent else "position"] += 1
+        self._has_sent_at = self._has_sent_at if self._why_unsent else now
 
     def _report(self, now: float) -> None:
         state, detail = self._bridge.condition(now)
-        if state is Condition.OK and self._bridge.settings.sends_position:
-            position, reason = self._latest.position(now)
-            if position is None:
-                state, detail = Condition.LATE, f"no position is sent: {reason}"
+        if state is Condition.OK and self._bridge.settings.sends_position and self._why_unsent:
+            state, detail = Condition.LATE, f"no position is sent: {self._why_unsent}"
+        detail = "; ".join(filter(None, [detail, *self._bridge.mistakes]))
         self._bridge.counts["queue_dropped"] = self._sender.dropped
         self._sender.send(
             DeviceReport(

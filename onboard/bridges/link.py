@@ -44,9 +44,9 @@ class Link:
         self._tend_at = -math.inf
         self._unwritten = b""  # the rest of a message, which must go before the next
 
-    def read(self, now: float) -> bytes:
-        """Opens the port if that is due, and returns what has arrived."""
-        data = b""
+    def read(self, now: float) -> list[tuple[object, bytes]]:
+        """Opens the port if that is due. Returns what has arrived, and on UDP who sent each datagram."""
+        arrived = []
         try:
             if now >= self._tend_at:
                 self._tend_at = now + _REOPEN_S
@@ -56,10 +56,15 @@ class Link:
             for _ in range(_READS_PER_TURN):
                 if self.port is None or not select.select([self.port], [], [], 0)[0]:
                     break
-                data += self.port.read()
+                if data := self.port.read():
+                    arrived.append((self.port.sender, data))
         except PortError as error:
-            self._fail(error)
-        return data
+            self.drop(str(error))
+        return arrived
+
+    def answer_only(self, sender: object) -> None:
+        if self.port:
+            self.port.answer_only(sender)
 
     def write(self, data: bytes) -> bool:
         """Whether the port took it. A position that must wait is worth less than the next, so none queues."""
@@ -70,7 +75,7 @@ class Link:
             if self.port and not self._unwritten and (written := self.port.write(data)):
                 self._unwritten = data[written:]
         except PortError as error:
-            self._fail(error)
+            self.drop(str(error))
         self._counts["sent" if written else "unsent"] += 1
         return written > 0
 
@@ -79,9 +84,10 @@ class Link:
             self.port.close()
         self.port, self._unwritten = None, b""
 
-    def _fail(self, error: PortError) -> None:
+    def drop(self, fault: str) -> None:
+        """Closes the port until it is next due to be opened."""
         self._counts["port_lost"] += self.port is not None
-        self.fault = str(error)
+        self.fault = fault
         self.close()
 
 

@@ -13,6 +13,7 @@ from gkcm.onboard.transport.port import network_address
 
 _KNOTS_PER_MPS = 3600 / 1852
 _LONGEST_SENTENCE_BITS = 82 * 10
+_BLUEOS_PORT = 27000  # the usual one of its NMEA injector
 
 
 class NmeaSettings(PortSettings, frozen=True, kw_only=True, tag="nmea"):
@@ -33,6 +34,15 @@ class NmeaBridge(PortBridge[NmeaSettings]):
     settings_type = NmeaSettings
 
     _is_blocked = False
+
+    @property
+    def cautions(self) -> list[str]:
+        address = network_address(self.settings.port)
+        if address and address.number == _BLUEOS_PORT and "RMC" in self.settings.sentences:
+            return [
+                'if this is BlueOS, set sentences = ["GGA"]: it turns RMC into a fix that the EKF refuses'
+            ]
+        return []
 
     def turn(self, now: float) -> list[Input]:
         self.link.read(now)  # to notice a peer that has gone, or one that has spoken to `udpin`

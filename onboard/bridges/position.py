@@ -5,8 +5,11 @@ meridian, so directions are turned to true north here. The few metres by which a
 no geodesy library, which would load numpy.
 """
 
+import cmath
 import math
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from gkcm.core.measurements import Integrity
 from gkcm.onboard.messages import Pose
@@ -29,7 +32,7 @@ class Position(NamedTuple):
     lon: float
     depth: float | None
     heading_rad: float  # clockwise from true north
-    north_mps: float | None
+    north_mps: float | None  # None unless it is measured
     east_mps: float | None
     var_north: float
     var_east: float
@@ -41,50 +44,82 @@ class Position(NamedTuple):
     @property
     def ellipse(self) -> tuple[float, float, float]:
         """The major and the minor sigma, and the major axis's bearing from true north in radians."""
-        mean, half_gap = (self.var_north + self.var_east) / 2, (self.var_north - self.var_east) / 2
-        radius = math.hypot(half_gap, self.cov_north_east)
-        bearing = math.atan2(self.cov_north_east, half_gap) / 2 % math.pi
-        return math.sqrt(mean + radius), math.sqrt(max(mean - radius, 0.0)), bearing
+        return _ellipse(self.var_north, self.var_east, self.cov_north_east)
 
     @property
     def hdop(self) -> float:
-        """That of a satellite receiver with the same error."""
-        return min(max(math.sqrt(self.var_north + self.var_east) / RANGE_ERROR_M, 0.5), 99.9)
+        return hdop_of(self.var_north, self.var_east)
 
 
-def position_of(pose: Pose, ahead_s: float = 0.0) -> Position:
-    """Where a pose that has a latitude and a longitude puts the vehicle, `ahead_s` later."""
-    assert pose.lat is not None and pose.lon is not None
-    sin_lat, cos_lat = math.sin(math.radians(pose.lat)), math.cos(math.radians(pose.lat))
-    squeeze = 1 - _ECCENTRICITY_SQUARED * sin_lat**2
-    parallel_radius_m = _EQUATOR_RADIUS_M / math.sqrt(squeeze) * cos_lat
-    meridian_radius_m = _EQUATOR_RADIUS_M * (1 - _ECCENTRICITY_SQUARED) / squeeze**1.5
+def hdop_of(var_north: float, var_east: float) -> float:
+    """That of a satellite receiver with the same error."""
+    return min(max(math.sqrt(var_north + var_east) / RANGE_ERROR_M, 0.5), 99.9)
 
+
+def major_sigma_m(pose: Pose) -> float:
+    return _ellipse(pose.covariance[0][0], pose.covariance[1][1], pose.covariance[0][1])[0]
+
+
+def _ellipse(var_a: float, var_b: float, covariance: float) -> tuple[float, float, float]:
+    mean, half_gap = (var_a + var_b) / 2, (var_a - var_b) / 2
+    radius = math.hypot(half_gap, covariance)
+    angle = math.atan2(covariance, half_gap) / 2 % math.pi
+    return math.sqrt(mean + radius), math.sqrt(max(mean - radius, 0.0)), angle
+
+
+def _radii_m(lat: float) -> tuple[float, float]:
+    """Of the meridian's curve there, and of the parallel."""
+    squeeze = 1 - _ECCENTRICITY_SQUARED * math.sin(math.radians(lat)) ** 2
+    meridian_m = _EQUATOR_RADIUS_M * (1 - _ECCENTRICITY_SQUARED) / squeeze**1.5
+    return meridian_m, _EQUATOR_RADIUS_M / math.sqrt(squeeze) * math.cos(math.radians(lat))
+
+
+def _east(x: float, lat: float) -> complex:
+    """True east, as a unit vector on the plane's axes. True north is that times 1j."""
     # x is the distance from the plane of the origin's meridian, which gives the longitude from it.
-    sin_lon = min(max(pose.x / parallel_radius_m, -1.0), 1.0)
-    convergence = math.atan2(sin_lat * sin_lon, math.sqrt(1 - sin_lon**2))
-    east = math.cos(convergence), math.sin(convergence)  # on the plane's axes
-    north = -east[1], east[0]
+    sin_lon = min(max(x / _radii_m(lat)[1], -1.0), 1.0)
+    return cmath.rect(1, math.atan2(math.sin(math.radians(lat)) * sin_lon, math.sqrt(1 - sin_lon**2)))
 
-    def covariance(a: tuple[float, float], b: tuple[float, float]) -> float:
-        return sum(a[i] * pose.covariance[i][j] * b[j] for i in (0, 1) for j in (0, 1))
 
-    lat, lon, north_mps, east_mps = pose.lat, pose.lon, None, None
-    if pose.vx is not None and pose.vy is not None:
-        north_mps, east_mps = (axis[0] * pose.vx + axis[1] * pose.vy for axis in (north, east))
-        lat += math.degrees(north_mps * ahead_s / meridian_radius_m)
-        lon += math.degrees(east_mps * ahead_s / parallel_radius_m)
-    var_carried = (_CARRY_SIGMA_MPS * ahead_s) ** 2
+def carried(pose: Pose, ahead_s: float) -> Pose:
+    """Where the pose's velocity takes the vehicle in `ahead_s`, which may be negative."""
+    move = complex(pose.vx or 0.0, pose.vy or 0.0) * ahead_s
+    covariance = [list(row) for row in pose.covariance]
+    for axis in (0, 1):
+        covariance[axis][axis] += (_CARRY_SIGMA_MPS * ahead_s) ** 2
+    lat, lon = pose.lat, pose.lon
+    if lat is not None and lon is not None:
+        true_move, (meridian_m, parallel_m) = move / _east(pose.x, lat), _radii_m(lat)
+        lat = min(max(lat + math.degrees(true_move.imag / meridian_m), -90.0), 90.0)
+        lon = math.remainder(lon + math.degrees(true_move.real / parallel_m), 360)
+    x, y = pose.x + move.real, pose.y + move.imag
+    return replace(pose, t=pose.t + ahead_s, x=x, y=y, lat=lat, lon=lon, covariance=covariance)
+
+
+def position_of(pose: Pose) -> Position:
+    """Where a pose that has a latitude and a longitude puts the vehicle."""
+    assert pose.lat is not None and pose.lon is not None
+    east = _east(pose.x, pose.lat)
+    north = 1j * east
+
+    def covariance(a: complex, b: complex) -> float:
+        left, right = (a.real, a.imag), (b.real, b.imag)
+        return sum(left[i] * pose.covariance[i][j] * right[j] for i in (0, 1) for j in (0, 1))
+
+    north_mps = east_mps = None
+    if pose.vx is not None and pose.vy is not None and not pose.coasting:
+        velocity = complex(pose.vx, pose.vy) / east
+        north_mps, east_mps = velocity.imag, velocity.real
     return Position(
-        t=pose.t + ahead_s,
-        lat=min(max(lat, -90.0), 90.0),
-        lon=math.remainder(lon, 360),
+        t=pose.t,
+        lat=pose.lat,
+        lon=pose.lon,
         depth=pose.depth,
-        heading_rad=(math.pi / 2 - pose.yaw + convergence) % math.tau,
+        heading_rad=(cmath.phase(north) - pose.yaw) % math.tau,
         north_mps=north_mps,
         east_mps=east_mps,
-        var_north=covariance(north, north) + var_carried,
-        var_east=covariance(east, east) + var_carried,
+        var_north=covariance(north, north),
+        var_east=covariance(east, east),
         cov_north_east=covariance(north, east),
         var_heading=pose.covariance[2][2],
         is_aided=pose.aided_t is not None and pose.t - pose.aided_t < _AIDED_S,
@@ -126,12 +161,14 @@ class LatestPose:
         self._needs_world = start_is_known or is_surveyed
         self._pose: Pose | None = None
         self._arrived_at = -math.inf
+        self._time_warp = 1.0
         self._least_lag_s = math.inf  # from a pose's `t` to its arrival
         self._late_since: float | None = None
 
-    def take(self, pose: Pose, now: float) -> None:
+    def take(self, pose: Pose, now: float, time_warp: float = 1.0) -> None:
+        """`time_warp` is how much faster the poses' clock runs than the host's."""
         self._needs_world |= self._pose is not None and pose.frame != self._pose.frame
-        lag_s = now - pose.t
+        lag_s = now - pose.t / time_warp
         if self._pose is None or pose.frame != self._pose.frame or lag_s < self._least_lag_s:
             self._least_lag_s = lag_s
         if lag_s <= self._least_lag_s + self._stale_s:
@@ -140,35 +177,46 @@ class LatestPose:
             self._late_since = now
         elif now - self._late_since > _NEW_LAG_S:
             self._least_lag_s, self._late_since = lag_s, None
-        self._pose, self._arrived_at = pose, now
+        self._pose, self._arrived_at, self._time_warp = pose, now, time_warp
+
+    @property
+    def is_in_conflict(self) -> bool:
+        return self._pose is not None and self._pose.integrity is Integrity.CONFLICT
 
     @property
     def objection(self) -> str:
         """Why the newest pose must not reach a stack in any form, or nothing if it may."""
         if self._pose is None:
             return "no pose has come from the navigator: is there odometry?"
-        if self._pose.integrity is Integrity.CONFLICT:
+        if self.is_in_conflict:
             return "the sources of the position are in conflict: see the filter's advice"
         if self._needs_world and _is_in_own_frame(self._pose):
             return "the vehicle's place is not known until a fix or surveyed beacons give it"
         return ""
 
-    def position(self, now: float) -> tuple[Position | None, str]:
-        """The position at `now`, or None and the reason."""
+    def pose(self, now: float, before_s: float = 0.0) -> tuple[Pose | None, str]:
+        """The pose at `before_s` before `now`, or None and the reason. It need not be on the Earth."""
         pose = self._pose
         if pose is None or self.objection:
             return None, self.objection
         on_host_clock = self._on_host_clock or 0 <= self._least_lag_s <= self._stale_s
-        age_s = now - (min(pose.t, self._arrived_at) if on_host_clock else self._arrived_at)
-        if age_s > self._stale_s:
+        made_at = min(pose.t / self._time_warp, self._arrived_at) if on_host_clock else self._arrived_at
+        if (age_s := now - made_at) > self._stale_s:
             return None, f"the newest pose is {age_s:.0f} s old"
         if self._late_since is not None:
             return None, "the poses come late"
+        pose = carried(pose, (age_s - before_s) * self._time_warp)
+        if not (sigma_m := major_sigma_m(pose)) <= self._max_sigma_m:
+            return None, f"its sigma of {sigma_m:.1f} m is over max_sigma_m"
+        return pose, ""
+
+    def position(self, now: float, before_s: float = 0.0) -> tuple[Position | None, str]:
+        """That pose's place on the Earth, or None and the reason."""
+        pose, reason = self.pose(now, before_s)
+        if pose is None:
+            return None, reason
         if pose.lat is None or pose.lon is None:
             return None, "the frame is not on the Earth: it needs a fix, or lat and lon in the configuration"
         if pose.aided_t is None and not self._start_is_known:
             return None, "no range or fix has placed the vehicle yet"
-        position = position_of(pose, age_s)
-        if not (sigma_m := position.ellipse[0]) <= self._max_sigma_m:
-            return None, f"its sigma of {sigma_m:.1f} m is over max_sigma_m"
-        return position, ""
+        return position_of(pose), ""

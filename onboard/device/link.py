@@ -145,6 +145,7 @@ class DeviceLink:
         self.health.note_bytes(len(data), frames, now)
         if frames:
             self._alive_at = now
+            port.answer_only(port.sender)
         self._is_mid_line = len(data) < _BACKLOG_BYTES and not data.endswith((b"\r", b"\n"))
         return events
 

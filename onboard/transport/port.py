@@ -1,8 +1,8 @@
 """A serial or network port behind one interface, with one kind of error.
 
 `open_port` takes a device's path, `tcp://HOST:PORT` (connects), `udp://HOST:PORT` (sends there, and hears the
-answers) or `udpin://HOST:PORT` (listens, and answers whoever spoke last). Opening takes 0.2 s at most, and
-nothing else waits at all. After a `PortError`, close the port and open it again a little later.
+answers) or `udpin://HOST:PORT` (listens, and answers those who have spoken). Opening takes 0.2 s at most,
+and nothing else waits at all. After a `PortError`, close the port and open it again a little later.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ import serial
 from gkcm.onboard.transport.port_holders import readers_of
 
 _READ_BYTES = 65536  # the longest datagram
+_MAX_PEERS = 16  # that `udpin` answers
 _OPEN_WAIT_S = 0.2
 CONNECT_TIMEOUT_S = 3.0
 _READERS_PERIOD_S = 5.0  # between looks for another reader of an open serial port
@@ -76,6 +77,7 @@ class Port(ABC):
     """`select` can wait on one."""
 
     name: str
+    sender: object = None  # of the datagram that was read last
 
     @abstractmethod
     def fileno(self) -> int: ...
@@ -100,6 +102,9 @@ class Port(ABC):
             return 0
         except OSError as error:
             raise PortError(f"{self.name} has gone: {error.strerror}") from None
+
+    def answer_only(self, sender: object) -> None:  # noqa: B027
+        """This sender has proved to be the device. From now on `udpin` writes to it alone, whoever speaks."""
 
     def check(self) -> None:  # noqa: B027
         """Raise if the port is no longer the one that was named. Call it about once a second."""
@@ -213,8 +218,8 @@ class _UdpPort(_SocketPort):
         # Of a name's addresses, devices are likelier to answer at the IPv4 one.
         family, _, _, _, place = min(found, key=lambda entry: entry[0] != socket.AF_INET)
         super().__init__(name, socket.socket(family, socket.SOCK_DGRAM))
-        self._listens = address.scheme == "udpin"
-        self._peer: Any = None if self._listens else place
+        self._listens = self._takes_any_peer = address.scheme == "udpin"
+        self._peers: list[Any] = [] if self._listens else [place]
         try:
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
             if self._listens:
@@ -224,13 +229,25 @@ class _UdpPort(_SocketPort):
             raise
 
     def _read(self) -> bytes:
-        data, sender = self._socket.recvfrom(_READ_BYTES)
-        if self._listens:
-            self._peer = sender
+        data, self.sender = self._socket.recvfrom(_READ_BYTES)
+        if self._takes_any_peer and self.sender not in self._peers:
+            self._peers.append(self.sender)
+            if len(self._peers) > _MAX_PEERS:  # the first to speak keep their places, and so do the latest
+                del self._peers[_MAX_PEERS // 2]
         return data
 
+    def answer_only(self, sender: object) -> None:
+        if self._listens:
+            self._peers, self._takes_any_peer = [sender], False
+
     def _write(self, data: bytes) -> int:
-        return self._socket.sendto(data, self._peer) if self._peer else 0
+        if not self._listens:
+            return self._socket.sendto(data, self._peers[0])
+        written = 0
+        for peer in self._peers:
+            with contextlib.suppress(OSError):  # one that cannot be reached must not cut off the others
+                written = self._socket.sendto(data, peer)
+        return written
 
 
 # A name server or a host that is off can keep a caller waiting for longer than a watchdog allows. So a thread

@@ -92,7 +92,7 @@ def test_any_editors_file_reads_the_same(load, encoding, newline):
         (ORIGIN + "[beacons.a]\nlat = 43\nlon = -70", "lat and lon are 222 km from those of [frame]"),
         (ORIGIN + "[beacons.a]\nx = 3e5\ny = 4e5", "[beacons.a]: x and y are 500 km from the origin"),
         ("[beacons.a]\nlat = 1\nlon = 9\n[beacons.b]\nlat = -1\nlon = 9", "from those of [beacons.a]"),
-        ("[bridges.b]\nport = 'a'", "[bridges.b] needs `kind`, one of nmea, mavlink, ros2"),
+        ("[bridges.b]\nport = 'a'", "[bridges.b] needs `kind`, one of nmea, mavlink, moos, ros2"),
         ("[bridges.b]\nkind = 'ros'", "unknown kind 'ros'; did you mean `ros2`?"),
         ("[bridges.b]\nkind = 'nmea'", "[bridges.b]: needs `port`"),
         ("[bridges.b]\nkind = 'nmea'\nport = 'udpout:localhost:1'", "udp://HOST:PORT"),
@@ -167,7 +167,9 @@ def test_the_docs_examples_load(load):
     assert examples and all(load(example) != Config() for example in examples)
 
 
-@pytest.mark.parametrize(("kind", "page"), [("nmea", "bridges"), ("mavlink", "ardusub"), ("ros2", "ros2")])
+@pytest.mark.parametrize(
+    ("kind", "page"), [("nmea", "bridges"), ("mavlink", "ardusub"), ("moos", "moos"), ("ros2", "ros2")]
+)
 def test_a_bridges_page_gives_its_keys_and_an_example(load, kind, page):
     text, common = (PAGE.with_name(f"{name}.md").read_text() for name in (page, "bridges"))
     (bridge,) = load(re.findall(r"```toml\n(.*?)```", text, re.DOTALL)[0]).bridges.values()

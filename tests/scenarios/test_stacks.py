@@ -116,7 +116,8 @@ def test_an_autopilot_is_led_on_from_its_own_sensors(tmp_path):
     """It heads 060 at 2 m/s and 12 m, from the origin, where it has its one satellite fix."""
 
     def has_gone_far_enough():
-        autopilot.sensors(math.radians(60), 12.0, 2.0)
+        autopilot.sensors(math.radians(60), 12.0)
+        autopilot.motion(2.0)
         autopilot.gps(1, *ORIGIN)
         time.sleep(0.05)
         told = [gps for gps in autopilot.got("GPS_INPUT") if gps.fix_type == 3]

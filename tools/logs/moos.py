@@ -12,9 +12,10 @@ from msgspec.structs import replace
 from gkcm.core.errors import InputError
 from gkcm.core.geodesy import Origin
 from gkcm.core.measurements import Fix, Odometry, Range
+from gkcm.onboard.bridges.moos.reports import BURST_S, is_on_clock, read_range_report
 from gkcm.tools.logs.earth import choose_origin, origin_note, place_poses
-from gkcm.tools.logs.log import UNNAMED, Log, counted, in_time_order, listed, pick_robot
-from gkcm.tools.logs.node_reports import NODE_REPORT, NodeReport, pairs, read_node_report
+from gkcm.tools.logs.log import Log, counted, in_time_order, listed, pick_robot
+from gkcm.tools.logs.node_reports import NODE_REPORT, NodeReport, read_node_report
 from gkcm.tools.logs.options import ReadOptions
 from gkcm.tools.logs.text import Text, number, quoted
 from gkcm.tools.logs.units import Choice, converter
@@ -29,14 +30,12 @@ _FIX_PAIRS = (("fix_lat", "fix_lon"), ("fix_x", "fix_y"))
 _ROLES = ("x", "y", "yaw", "depth", *_FIX_PAIRS[0], *_FIX_PAIRS[1], "range")
 _REPORT = re.compile(r"[BC]RS_RANGE_REPORT(?!_GT(?:_|$))(?:_(.+))?")  # the _GT forms are the truth
 _ENTRY = re.compile(r"-?\d+\.\d+\s+[A-Z][A-Z0-9_]*\s+[A-Za-z]\S*(\s.*)?")
-_BURST_S = 0.02  # the parts of one pose are posted one after another, within this time
-_REPORT_AGE_S = 600.0  # a report's own time further than this from its line's is on another clock
 
 
 class _Report(NamedTuple):
     variable: str
     robot: str
-    stamp: str
+    stamp: float
     range: Range
 
 
@@ -127,9 +126,7 @@ class _Reader:
             self._read_report(t, variable, value, (report[1] or "") if report else "")
         elif choice and choice.role.startswith("range."):
             range_m = self._convert[variable](number(value, variable, finite=False))
-            self._reports.append(
-                _Report(variable, "", time, Range(t, choice.role.partition(".")[2], range_m))
-            )
+            self._reports.append(_Report(variable, "", t, Range(t, choice.role.partition(".")[2], range_m)))
         elif not math.isfinite(part := number(value, variable, finite=False)):
             self._passed["pose values that are not finite"] += 1
         elif choice:
@@ -139,22 +136,18 @@ class _Reader:
             self._parts.append((t, "nav_yaw", math.remainder(part + math.pi / 2, math.tau)))
 
     def _read_report(self, t: float, variable: str, value: str, robot: str) -> None:
-        fields = pairs(value)
-        beacon = fields.get("id") or fields.get("target") or fields.get("beacon")
-        if "range" not in fields or not (beacon or self._options.config.filter.unlabelled):
-            raise ValueError(f"{variable} needs range= and id=, but is {quoted(value)}")
-        range_m = self._convert.get(variable, float)(number(fields["range"], "the range", finite=False))
-        stamp = fields.get("time", str(t))
-        t = self._own_time(t, fields.get("time"))
-        robot = fields.get("vname", robot).lower()
-        self._reports.append(_Report(variable, robot, stamp, Range(t, beacon or UNNAMED, range_m)))
+        report = read_range_report(variable, value, needs_beacon=not self._options.config.filter.unlabelled)
+        range_m = self._convert.get(variable, float)(report.range)
+        heard = Range(self._own_time(t, report.time), report.beacon, range_m)
+        stamp = t if report.time is None else report.time
+        self._reports.append(_Report(variable, report.robot or robot.lower(), stamp, heard))
 
-    def _own_time(self, t: float, stamp: str | None) -> float:
+    def _own_time(self, t: float, stamp: float | None) -> float:
         """When a report says that it was made, if that is on the clock of its line, whose time is `t`."""
         if stamp is None:
             return t
-        own_t = number(stamp, "the report's time") - (self._start_s or 0.0)
-        if abs(own_t - t) <= _REPORT_AGE_S:
+        own_t = stamp - (self._start_s or 0.0)
+        if is_on_clock(own_t, t):
             return round(own_t, 6)
         self._passed["reports' own times, which are on another clock"] += 1
         return t
@@ -181,7 +174,7 @@ class _Reader:
                 f"{name} has no pose, which takes NAV_X, NAV_Y and NAV_HEADING or NAV_YAW, or a NODE_REPORT "
                 f"with X, Y and HDG: name other variables as in --column x=VARIABLE. It holds {seen}"
             )
-        first_form: dict[tuple[str, str, str, str], str] = {}
+        first_form: dict[tuple[str, str, float, str], str] = {}
         distinct = []
         for report in self._reports:  # one ping may be logged both with and without the vehicle's name
             ping = report.robot, report.range.beacon, report.stamp, repr(report.range.range_m)
@@ -208,7 +201,7 @@ class _Reader:
                 if self._text.may_be_cut(line):
                     raise ValueError("the report may lack fields")
                 report = read_node_report(t, value)
-                pose = report.pose and replace(report.pose, t=self._own_time(t, report.stamp))
+                pose = report.pose and replace(report.pose, t=self._own_time(t, report.time))
             except ValueError as cause:
                 self._text.refuse(line, cause)
                 continue
@@ -234,7 +227,7 @@ class _Reader:
         for t, role, value in sorted(self._fix_parts):
             latest[role] = t, value
             pair = next(each for each in _FIX_PAIRS if role in each)
-            if all(each in latest and t - latest[each][0] <= _BURST_S for each in pair):
+            if all(each in latest and t - latest[each][0] <= BURST_S for each in pair):
                 first, second = (latest.pop(each)[1] for each in pair)
                 if "fix_x" in pair:
                     yield Fix(t, x=first, y=second)
@@ -259,7 +252,7 @@ class _Reader:
                 moved[role] = t
             if following := parts[index + 1 : index + 2]:
                 next_t, next_role, _ = following[0]
-                if next_t == t or (next_t - start_t <= _BURST_S and next_role not in moved):
+                if next_t == t or (next_t - start_t <= BURST_S and next_role not in moved):
                     continue
             yaw = latest.get("yaw", latest.get("nav_yaw"))
             whole = moved and (following or posted >= usual)  # the file may stop within a burst

@@ -5,6 +5,7 @@ import re
 from typing import NamedTuple
 
 from gkcm.core.measurements import Odometry
+from gkcm.onboard.bridges.moos.reports import pairs
 from gkcm.tools.logs.text import number
 from gkcm.tools.logs.units import from_compass, limits
 
@@ -13,17 +14,9 @@ NODE_REPORT = re.compile(r"NODE_REPORT(?:_(.+))?")  # with LOCAL, or a vehicle's
 
 class NodeReport(NamedTuple):
     robot: str
-    stamp: str | None  # its own time, as written
+    time: float | None  # its own
     pose: Odometry | None  # if `is_in_degrees`, x is the longitude and y the latitude
     is_in_degrees: bool = False
-
-
-def pairs(value: str) -> dict[str, str]:
-    """From `NAME=alpha,X=1`, or the same as a flat JSON object. The keys are in lower case."""
-    if value.startswith("{"):
-        value = re.sub(r'[{}"]', "", re.sub(r'"\s*:', "=", value))
-    split = (pair.partition("=") for pair in value.split(","))
-    return {key.strip().lower(): each.strip() for key, _, each in split}
 
 
 def read_node_report(t: float, value: str) -> NodeReport:
@@ -37,11 +30,12 @@ def read_node_report(t: float, value: str) -> NodeReport:
         return None
 
     robot, stamp = fields.get("name", "").lower(), fields.get("time") or fields.get("utc_time")
+    time = number(stamp, "the report's time") if stamp else None
     is_in_degrees = not (fields.get("x") or fields.get("y"))
     x, y = (get("lon"), get("lat")) if is_in_degrees else (get("x"), get("y"))
     heading = get("hdg", "heading")  # not YAW, which is optional and need not be kept up
     if x is None or y is None or heading is None:
-        return NodeReport(robot, stamp, None)
+        return NodeReport(robot, time, None)
     return NodeReport(
-        robot, stamp, Odometry(t, x, y, from_compass(heading), get("dep", "depth")), is_in_degrees
+        robot, time, Odometry(t, x, y, from_compass(heading), get("dep", "depth")), is_in_degrees
     )

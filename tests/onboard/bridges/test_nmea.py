@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from gkcm.onboard.bridges.nmea import sentences
-from support.stacks import Listener, lat_lon, make_bridge, position
+from support.stacks import Listener, free_udp_address, lat_lon, make_bridge, position
 
 NOON = datetime(2031, 2, 3, 12, 4, 5, 678_000, UTC)
 
@@ -87,3 +87,26 @@ def test_a_serial_port_that_nobody_reads_neither_blocks_nor_cuts_a_sentence():
             data += far.read(4096)
             bridge.send_position(position(), 0)
     assert all(pynmea2.parse(line, check=True) for line in data.decode().split("\r\n")[:-1])
+
+
+def test_a_coasted_velocity_is_left_out():
+    gga, rmc, _ = parsed(position(coasting=True))
+    assert gga.is_valid and (rmc.spd_over_grnd, rmc.true_course) == (None, None)
+
+
+def test_a_second_sender_on_udpin_does_not_take_the_position_from_the_first():
+    place = free_udp_address()
+    with Listener() as plotter, Listener() as other:
+        with make_bridge("nmea", port=f"udpin://127.0.0.1:{place[1]}") as bridge:
+            now = open_link(bridge, 0)
+            for peer in plotter, other:
+                peer.socket.sendto(b"hello", place)
+            bridge.turn(now)
+            bridge.send_position(position(), now)
+        assert len(plotter.datagrams()) == 3
+
+
+@pytest.mark.parametrize(("keys", "count"), [({}, 1), ({"sentences": ("GGA",)}, 0)])
+def test_rmc_to_blueoss_port_is_cautioned_against(keys, count):
+    with make_bridge("nmea", port="udp://127.0.0.1:27000", **keys) as bridge:  # which is never opened
+        assert len(bridge.cautions) == count

@@ -6,7 +6,7 @@ from pytest import approx
 
 from gkcm.core.geodesy import Origin
 from gkcm.core.measurements import Integrity
-from gkcm.onboard.bridges.position import LatestPose, position_of
+from gkcm.onboard.bridges.position import LatestPose, carried, position_of
 from support.stacks import pose, x_y
 
 
@@ -20,7 +20,7 @@ def latest(**changes):
 def test_directions_are_from_true_north_far_from_the_origin(origin, x):
     frame = Origin(*origin)
     here, later = frame.to_lat_lon(x, 5e3), frame.to_lat_lon(x + 2 * math.sqrt(3), 5e3 + 2)
-    found = position_of(pose(x=x, y=5e3, lat=here[0], lon=here[1]), ahead_s=2)
+    found = position_of(carried(pose(x=x, y=5e3, lat=here[0], lon=here[1]), 2))
     course_deg = Geodesic.WGS84.Inverse(*here, *later)["azi1"]
     assert abs(course_deg - 60) > 0.1
     assert math.degrees(found.heading_rad) == approx(course_deg, abs=0.01)

@@ -10,6 +10,7 @@ import pytest
 
 from gkcm.onboard.transport import port as port_module
 from gkcm.onboard.transport.port import PortError, network_address, open_port
+from support.stacks import Listener, free_udp_address
 from support.stand_ins import StandIn
 from support.vehicle import eventually
 
@@ -157,7 +158,7 @@ def test_udp_sends_to_its_address_and_hears_the_answer(udp_peer):
         assert heard(port) == b"ping" * 2000
 
 
-def test_udpin_answers_whoever_spoke_last_and_refuses_a_second_listener(udp_peer):
+def test_udpin_answers_whoever_has_spoken_and_refuses_a_second_listener(udp_peer):
     with socket.socket(type=socket.SOCK_DGRAM) as spare:
         spare.bind(("127.0.0.1", 0))
         place = spare.getsockname()
@@ -169,6 +170,24 @@ def test_udpin_answers_whoever_spoke_last_and_refuses_a_second_listener(udp_peer
         assert udp_peer.recv(10) == b"pong"
         with pytest.raises(PortError, match="in use by another program"):
             opened(port.name)
+
+
+def test_udpin_keeps_answering_the_first_however_many_speak_and_then_only_the_device():
+    with contextlib.ExitStack() as stack:
+        peers = [stack.enter_context(Listener()) for _ in range(40)]
+        place = free_udp_address()
+        port = stack.enter_context(opened(f"udpin://127.0.0.1:{place[1]}"))
+
+        def answered(*speakers):
+            for peer in speakers:
+                peer.socket.sendto(b"ping", place)
+                heard(port)
+            port.write(b"pong")
+            return [number for number, peer in enumerate(peers) if peer.datagrams()]
+
+        assert answered(*peers) == [*range(8), *range(32, 40)]
+        port.answer_only(port.sender)
+        assert answered(*peers[:20]) == [39]
 
 
 def test_a_stalled_name_server_does_not_hold_the_caller(monkeypatch, udp_peer):

@@ -1,0 +1,1 @@
+"""The bridge to an ArduPilot autopilot, over MAVLink 2."""

@@ -1,0 +1,1 @@
+"""The bridge to a MOOS community, as a client of its MOOSDB."""
