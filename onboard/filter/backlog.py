@@ -54,7 +54,7 @@ class Backlog:
         batch: Batch = []
         queues = self._queues
         while queues and len(batch) < batch_size:
-            sender = min(queues, key=lambda name: queues[name][0][0])
+            sender = min(queues, key=lambda name: _due_t(queues[name]))
             _, topic, payload = queues[sender].popleft()
             if not queues[sender]:
                 del queues[sender]
@@ -62,3 +62,9 @@ class Backlog:
             self._count -= 1
             self._bytes -= len(payload) + _ITEM_BYTES
         return batch
+
+
+def _due_t(queue: deque[tuple[float, str, bytes]]) -> float:
+    """A message is due no later than the next of its sender, so one wild stamp holds up none behind it."""
+    next_t = queue[1][0] if len(queue) > 1 else -math.inf
+    return queue[0][0] if next_t == -math.inf else min(queue[0][0], next_t)

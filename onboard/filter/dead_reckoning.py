@@ -19,13 +19,15 @@ import copy
 import math
 
 from msgspec import Struct
-from msgspec.structs import astuple, replace
+from msgspec.structs import astuple, fields, replace
 
 from gkcm.core.measurements import Odometry
 from gkcm.core.settings import require_within
 from gkcm.drivers.events import Depth, Heading, Pose, Vector, Velocity
 from gkcm.drivers.sensors.mounting import ZERO, world_from_body, wrap
 from gkcm.onboard.filter.timeline import Timeline
+
+Reading = Odometry | Pose | Velocity | Heading | Depth
 
 _HEADINGS_KEPT = 32
 _HEADING_SPACING_S = 0.05  # so that they span 1.6 s, more than any DVL's delay, however fast they come
@@ -93,10 +95,13 @@ class DeadReckoner:
         """A DeadReckoner made with this continues exactly as this one does."""
         return copy.deepcopy(self._state)
 
-    def add(self, message: Odometry | Pose | Velocity | Heading | Depth) -> Odometry | None:
+    def add(self, message: Reading) -> Odometry | None:
         """Takes any values without raising. A pose or a velocity gives odometry."""
+        message = _without_unknowns(message)
         if isinstance(message, Odometry | Pose):
             return self._add_pose(message)
+        if not isinstance(message, Velocity):
+            self.note_time(message.t)
         if not _is_sane(astuple(message)):
             self._drop("not_finite")
         elif isinstance(message, Depth):
@@ -110,6 +115,11 @@ class DeadReckoner:
         else:
             self._add_compass(message)
         return None
+
+    def note_time(self, t: float) -> None:
+        """Any input's time, which tells a long silence of the velocity from a step of the clock."""
+        if (timeline := self._state.timelines.get("velocity")) and not timeline.strays:
+            timeline.note_time(t)
 
     def _timeline_of(self, message: Velocity | Heading) -> Timeline:
         sensor = "velocity" if isinstance(message, Velocity) else "gyro" if message.relative else "compass"
@@ -202,6 +212,8 @@ class DeadReckoner:
             self._drop("out_of_order")
             return None
         dt_s = 0.0 if state.t is None else elapsed_s
+        if state.t is not None and t < min(state.t, state.headings[-1].t - settings.stale_s):
+            del state.headings[:-1]  # the clock has stepped back, to times that older headings had
         roll, pitch, yaw, heading_age_s = _interpolate(state.headings, t)
         if velocity.valid or velocity.inertial:
             state.body_mps = velocity.forward_mps, velocity.starboard_mps, velocity.down_mps
@@ -225,7 +237,8 @@ class DeadReckoner:
         state.var_xy += noise_mps**2 * _VELOCITY_ERROR_LASTS_S * dt_s
         state.var_yaw += settings.yaw_walk_rad**2 * dt_s
         coasted_s = 0.0 if valid else state.coasted_s + dt_s
-        unsteered_s = 0.0 if steered else state.unsteered_s + dt_s
+        # After a gap the first velocity may come just before the first heading, which spoils no later yaw.
+        unsteered_s = 0.0 if steered else state.unsteered_s + min(dt_s, settings.stale_s)
         if not valid:
             is_estimated = velocity.inertial and sigma_mps is not None and dt_s <= settings.stale_s
             coast_mps = noise_mps if is_estimated else settings.coast_sigma_mps
@@ -249,6 +262,14 @@ def _interpolate(headings: list[Heading], t: float) -> tuple[float, float, float
     nearest = after if share > 0.5 else before
     yaw = wrap(before.yaw + share * wrap(after.yaw - before.yaw))
     return nearest.roll or 0.0, nearest.pitch or 0.0, yaw, abs(t - nearest.t)
+
+
+def _without_unknowns(message: Reading) -> Reading:
+    """An optional value that is not finite is absent."""
+    if _is_sane(astuple(message)):
+        return message
+    optional = (field.name for field in fields(message) if field.default is None)
+    return replace(message, **{name: None for name in optional if not _is_sane((getattr(message, name),))})
 
 
 def _is_sane(values: tuple[object, ...]) -> bool:

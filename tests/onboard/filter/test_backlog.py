@@ -36,3 +36,11 @@ def test_reading_ahead_is_bounded_however_many_senders_there_are():
         count += 1
         assert count < 1000
     assert sorted(times(backlog)) == list(range(count))
+
+
+def test_one_wild_stamp_holds_up_none_behind_it():
+    backlog = Backlog()
+    for t in (0, 2, 4):
+        put(backlog, sender="compass", t=t or 1e18)
+        put(backlog, sender="dvl", t=t + 1)
+    assert times(backlog) == [1, 1e18, 2, 3, 4, 5]

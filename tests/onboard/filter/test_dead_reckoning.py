@@ -202,3 +202,34 @@ def test_a_velocity_that_the_dvl_has_levelled_is_not_tilted_again():
     velocities = Wire(driver_for("pd6", level=True), dvl).run(1.1)
     last = poses([Heading(1000, 0.0, math.radians(-30), 0.0), *velocities])[-1]
     assert last.x == pytest.approx(3**0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("unknown", [math.nan, math.inf, -1e300])
+def test_an_optional_value_that_is_not_finite_is_absent(unknown):
+    arm = (unknown, 0, 0)
+    spoilt = [Depth(0, 7.0, arm), Heading(0, 1.0, unknown, unknown), Velocity(0, 1, 0, 0, True, unknown, arm)]
+    assert poses(spoilt) == poses([Depth(0, 7.0), Heading(0, 1.0), Velocity(0, 1, 0, 0, True)])
+    (pose,) = poses([Depth(0, 7.0), Odometry(1, 2, 3, 0.5, unknown, unknown, unknown)])
+    assert pose == Odometry(1, 2, 3, 0.5, 7.0)
+
+
+def test_after_a_step_back_no_heading_is_taken_from_before_it():
+    messages = []
+    for step in range(400):
+        t, stamp = step / 4, step / 4 - 30 * (step > 240)
+        messages += [Heading(stamp, float(t > 45))] * (step % 8 == 0) + [Velocity(stamp, 1, 0, 0, True)]
+    assert {pose.yaw for pose in poses(messages)[241:]} == {1.0}
+
+
+def test_a_dvl_that_is_silent_for_hours_is_not_taken_for_a_step_of_the_clock():
+    messages = (each for each in eastwards(8000) if isinstance(each, Heading) or not 50 < each.t < 7950)
+    last = poses(messages)[-1]
+    assert (last.x, last.var_xy**0.5) == pytest.approx((8000, 7900 / 2), rel=1e-3)
+
+
+def test_a_gap_in_every_input_costs_no_trust_in_the_heading():
+    messages = []
+    for t in (step / 4 for step in (*range(40), *range(14_001, 14_040))):
+        messages += [Heading(t, 0.0)] * (t % 1 == 0) + [Velocity(t, 1, 0, 0, True)]
+    last = poses(messages)[-1]
+    assert last.x == pytest.approx(last.t) and last.var_xy**0.5 > 1700 and last.var_yaw**0.5 < 0.4
