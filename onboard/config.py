@@ -89,7 +89,7 @@ class Config(Struct, frozen=True, kw_only=True):
     def advice_on_cast(self, depths_m: Mapping[str, float | None]) -> list[str]:
         """Says so if a configured beacon, or any of these, such as "the vehicle", is below the cast."""
         given_m = {f"beacon {name!r}": each.depth_m for name, each in self.beacons.items()}
-        return advice_on_depths(self.sound_profile, {**given_m, **depths_m})
+        return advice_on_depths(self.sound_profile, [*given_m.items(), *depths_m.items()])
 
     def make_bridge(self, name: str) -> Bridge[Any]:
         settings = self.bridges[name]

@@ -15,12 +15,14 @@ import msgspec
 from msgspec import Struct
 
 from gkcm.core.errors import InputError
+from gkcm.core.geodesy import Origin
 from gkcm.core.measurements import BeaconStatus, Fix, Integrity, Odometry, Place, Position, Range, Verdict
 from gkcm.drivers.events import Depth, Heading, Velocity
 
 MAX_MESSAGE_BYTES = 16_384  # of an input. Ours are under 1 kB; the rest is room for a sender's own fields.
 MAX_NAME_LENGTH = 64  # of a beacon or a device
 HEALTH_PERIOD_S = 1.0
+_LOST_SIGMA_M = 1e4  # of a vehicle that may be anywhere within its reach of the start
 
 Message = TypeVar("Message", bound=Struct)
 
@@ -51,6 +53,10 @@ class Inhibit(Struct, frozen=True):
     """Forbids or allows every modem's pings. The device daemons hear of it in `health`."""
 
     inhibited: bool
+
+
+class NewDive(Struct, frozen=True):
+    """The vehicle is at its configured start, and the filter is to forget the dive before."""
 
 
 class Stamp(Struct, frozen=True):
@@ -106,19 +112,29 @@ class Pose(Struct, frozen=True, omit_defaults=True):
         head = at.t, at.x, at.y, at.yaw, at.depth, at.covariance, at.aided_t, f"{session}/{at.frame}"
         return cls(*head, at.vx, at.vy, lat, lon, at.integrity)
 
+    def as_lost(self) -> "Pose":
+        """For a pose in the odometry's own frame, where the configuration promises the world's."""
+        variances = _LOST_SIGMA_M**2, _LOST_SIGMA_M**2, self.covariance[2][2]
+        covariance = [[variances[row] * (row == column) for column in range(3)] for row in range(3)]
+        return msgspec.structs.replace(self, covariance=covariance)
+
 
 class Estimate(Struct, frozen=True):
     """What the filter makes of one odometry input, for the navigator."""
 
     pose: Pose
     odometry: Odometry
+    origin: Origin | None = None  # of the pose's frame
+    start_lost: bool = False  # the session began in mid-dive
+    is_lost: bool = False  # and the start that it lost was the only thing to place the vehicle so far
 
     @classmethod
     def of(cls, at: Position | None, odometry: Odometry, session: str) -> "Estimate | None":
         """None if the filter has dropped that odometry."""
         if at is None or at.t != odometry.t:
             return None
-        return cls(msgspec.structs.replace(Pose.of(at, session), coasting=not odometry.valid), odometry)
+        pose = msgspec.structs.replace(Pose.of(at, session), coasting=not odometry.valid)
+        return cls(pose, odometry, at.origin)
 
 
 class Places(Struct, frozen=True):
@@ -140,7 +156,7 @@ class Health(Struct, frozen=True, kw_only=True):
     devices: dict[str, DeviceReport] = {}
     beacons: dict[str, BeaconHealth] = {}
     counts: dict[str, int] = {}  # drops, losses and other events, by cause
-    faults: dict[str, str] = {}  # why there is no `record` or no `checkpoint` just now
+    faults: dict[str, str] = {}  # why the `record`, `checkpoint` or `dive` mark cannot be written just now
     advice: list[str] = []  # sentences for the operator, each naming a key to change
     pose: Pose | None = None  # the filter's newest estimate
     inhibited: bool | None = None  # what the last `inhibit` message said
@@ -246,6 +262,7 @@ INPUTS = _table(
     depth=Depth,
     device=DeviceReport,  # 1 Hz from each device daemon
     inhibit=Inhibit,  # at each change
+    new_dive=NewDive,  # once before each dive
 )
 OUTPUTS = _table(
     verdict=PublishedVerdict,  # one to three for each range
@@ -258,7 +275,7 @@ OUTPUTS = _table(
 )
 NUMBERED = ("verdict", "inlier")  # each has its own gapless `seq`, and a history
 
-Input = Odometry | Range | Fix | Velocity | Heading | Depth | DeviceReport
+Input = Odometry | Range | Fix | Velocity | Heading | Depth | DeviceReport | NewDive
 
 _INPUT_OF_TYPE = {topic.type: topic for topic in INPUTS.values()}
 
@@ -269,7 +286,7 @@ def input_frames(message: Input, stamp: Stamp | None = None) -> tuple[bytes, byt
     """The two frames that carry a message to the filter."""
     payload = encode(message)
     if stamp is not None:
-        payload = payload[:-1] + b"," + encode(stamp)[1:]
+        payload = payload[:-1] + b"," * (payload != b"{}") + encode(stamp)[1:]
     return _INPUT_OF_TYPE[type(message)].frame, payload
 
 

@@ -22,6 +22,7 @@ COMMANDS = {
     "navigate": ("onboard.navigation.daemon", "run the navigator daemon alone"),
     "check": ("tools.commands.check", "validate a configuration and listen to its devices"),
     "monitor": ("tools.commands.monitor", "show the daemons' health, live"),
+    "new-dive": ("tools.commands.new_dive", "tell the running filter that the vehicle is at its start"),
     "install": ("tools.commands.install", "install the systemd units, a configuration and a udev example"),
     "compile": ("tools.commands.compile", "compile the filter ahead, for any computer of this architecture"),
     "keygen": ("tools.commands.keygen", "make a CURVE key pair for a bus that leaves the computer"),

@@ -7,7 +7,7 @@ import itertools
 import json
 import math
 import statistics
-from collections.abc import Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,16 +51,16 @@ def read_profile(path: Path | str) -> Profile:
         raise InputError(f"{path}, {error}") from None
 
 
-def advice_on_depths(profile: Profile | None, depths_m: Mapping[str, float | None]) -> list[str]:
+def advice_on_depths(profile: Profile | None, depths_m: Iterable[tuple[str, float | None]]) -> list[str]:
     """Says so if any of these, such as "the vehicle", is well below the end of the cast."""
-    known = {what: depth_m for what, depth_m in depths_m.items() if depth_m is not None}
+    known = [(depth_m, what) for what, depth_m in depths_m if depth_m is not None]
     if not profile or not known:
         return []
-    end_m, what = profile[-1][0], max(known, key=known.__getitem__)
-    if known[what] <= 1.02 * end_m + 2:
+    end_m, (depth_m, what) = profile[-1][0], max(known)
+    if depth_m <= 1.02 * end_m + 2:
         return []
     return [
-        f"the cast in acoustics.sound_profile ends at {end_m:.0f} m, and {what} reaches {known[what]:.0f} m, "
+        f"the cast in acoustics.sound_profile ends at {end_m:.0f} m, and {what} reaches {depth_m:.0f} m, "
         "so it is extended as if the water below had one temperature: a deeper cast would give better ranges"
     ]
 

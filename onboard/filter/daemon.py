@@ -7,7 +7,7 @@ import logging
 import math
 import os
 import time
-from importlib.metadata import version
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
@@ -18,11 +18,13 @@ from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.filter.backlog import Backlog
 from gkcm.onboard.filter.health import advice_on_names, new_advice
 from gkcm.onboard.filter.kernels import load_kernels
+from gkcm.onboard.filter.pace import Pace
 from gkcm.onboard.filter.pipeline import Advance, Finish, filter_settings
 from gkcm.onboard.filter.probation import Probation
 from gkcm.onboard.filter.session import RECORDED_TOPICS, Session, admit
 from gkcm.onboard.messages import HEALTH_PERIOD_S, BeaconHealth, Health, encode
-from gkcm.onboard.recording.checkpoint import Batch, Checkpoint
+from gkcm.onboard.recording.checkpoint import Batch, Checkpoint, instance_of
+from gkcm.onboard.recording.dive_mark import DiveMark
 from gkcm.onboard.recording.record import Recorder
 from gkcm.onboard.service.notify import Service
 from gkcm.onboard.transport.bus import BusSettings, Listeners, host_of
@@ -55,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         sockets = _Sockets(listeners, config.bus)
         load_kernels(announce=service.status)
         service.status("")
-        daemon = _Daemon(config, args.config, sockets)
+        daemon = _Daemon(config, args.config, sockets, service.progress)
         service.ready()
         daemon.publish_health()
         _log.info("ready: inputs at %s, outputs at %s", config.bus.input, config.bus.output)
@@ -142,23 +144,26 @@ def _bind_history(listeners: Listeners, bus: BusSettings) -> zmq.Socket:
 
 
 class _Daemon:
-    def __init__(self, config: Config, config_path: Path | None, sockets: _Sockets) -> None:
+    def __init__(
+        self, config: Config, config_path: Path | None, sockets: _Sockets, progress: Callable[[], None]
+    ) -> None:
         self._config = config
         self._sockets = sockets
-        software = version("gkcm-onboard")
+        self._progress = progress
         self._recorder = Recorder(
-            config.record, "filter", RECORDED_TOPICS, lambda: [("start", self._session.start(software))]
+            config.record, "filter", RECORDED_TOPICS, lambda: [("start", self._session.start())]
         )
-        # No two running filters share endpoints, and a run from another file is another run.
-        instance = config_path and os.path.realpath(config_path), config.bus.input, config.bus.output
+        instance = instance_of(config_path, config.bus)
         self._checkpoint = Checkpoint(config.checkpoint, instance, filter_settings(config))
+        self._mark = DiveMark(config.checkpoint, config_path)
+        self._has_left_start = False  # whether this dive has had a pose, which uses up the configured start
+        self._pace = Pace(time.monotonic())
         self._health_at = 0.0
         self._advice: list[str] = []
         self._probation: Probation | None = None
-        if self._resume():
-            self._probation = Probation(self._session.continues)
-        else:
-            self._begin_session()
+        if not self._resume():
+            # A checkpoint that was set aside tells of a dive too, as an earlier release made no mark.
+            self._begin_session(start_lost=self._mark.exists() or self._checkpoint.set_asides > 0)
 
     def turn(self) -> None:
         """Do what is due, without waiting."""
@@ -167,7 +172,10 @@ class _Daemon:
         batch = self._check_run(batch, now)
         if batch:
             self._process(batch, now)
+            self._pace.add_work(time.monotonic() - now)
         if now >= self._health_at:
+            if self._has_left_start:
+                self._mark.make()  # again, if the disk refused it or it was deleted
             self._process(self._idle_batch(now), now)
             self.publish_health()
         if self._sockets.history.poll(0):
@@ -210,20 +218,39 @@ class _Daemon:
         except Exception as error:  # whatever it is, a fresh start is better than none
             self._checkpoint.set_aside(f"it cannot be restored ({error})")
             return False
+        if self._session.is_over:  # it was killed as a new dive began
+            self._begin_dive()
+            return True
         self._session.ledger.count("resumes")
+        self._probation = Probation(self._session.continues)
+        self._has_left_start = self._session.pipeline.start_lost or self._session.pose() is not None
         self._checkpoint.maintain(self._snapshot, time.monotonic())
         _log.info("resumed session %s from %s", self._session.name, self._checkpoint.path)
         if self._session.is_migrated:
-            _log.warning("another engine wrote it, so the session is new and repeats the last verdicts")
+            _log.warning("another release wrote it, so the session is new and repeats the last verdicts")
         return True
 
-    def _begin_session(self) -> None:
+    def _begin_session(self, *, start_lost: bool) -> None:
         self._session = Session(self._config, self._recorder.write)
+        self._has_left_start = start_lost
+        if start_lost:
+            self._session.pipeline.lose_start()
+            self._mark.make()
         self._probation = None
         self._recorder.close()
         self._recorder.maintain(time.monotonic())
         self._checkpoint.maintain(self._snapshot, time.monotonic())
         _log.info("began session %s", self._session.name)
+
+    def _begin_dive(self) -> None:
+        inhibited = self._session.ledger.inhibited
+        self._mark.remove()
+        self._checkpoint.discard()
+        _log.info("a new dive begins")
+        self._begin_session(start_lost=False)
+        self._session.ledger.inhibited = inhibited
+        self._session.ledger.count("new_dives")
+        self.publish_health()
 
     def _check_run(self, batch: Batch, now: float) -> Batch:
         """After a resume, the inputs that can be processed now."""
@@ -235,7 +262,7 @@ class _Daemon:
         elif self._probation.is_same_run is False:
             # Its deferred ranges get no verdict, since whoever listens now never sent them.
             self._checkpoint.set_aside("the inputs are on another clock, so this is another run")
-            self._begin_session()
+            self._begin_session(start_lost=self._has_left_start)
             self.publish_health()  # before any odometry, whose frame is new
         return batch
 
@@ -246,6 +273,7 @@ class _Daemon:
     def _process(self, batch: Batch, now: float) -> None:
         self._checkpoint.append(batch, now, self._session.decided)
         self._session.is_navigated = self._sockets.is_wanted("estimate")
+        self._session.utc.wall_offset_s = time.time() - time.monotonic()
         started = time.thread_time()
         for index, (topic, payload) in enumerate(batch):
             try:
@@ -254,10 +282,18 @@ class _Daemon:
                 self._recover(topic, payload)
                 self._process(batch[index + 1 :], now)
                 return
+            if not self._has_left_start and outputs and outputs[0][0] == "odometry":
+                self._has_left_start = True
+                self._mark.make()
             for output in outputs:
                 self._sockets.publish(*output)
             if topic == "heading" and self._sockets.is_wanted(topic):
                 self._sockets.publish(topic, payload)
+            if self._session.is_over:
+                self._begin_dive()
+                self._process(batch[index + 1 :], now)
+                return
+            self._progress()  # a batch of slow inputs is no hang
         self._checkpoint.maintain(self._snapshot, now, time.thread_time() - started)
 
     def _recover(self, topic: str, payload: bytes) -> None:
@@ -265,7 +301,7 @@ class _Daemon:
         _log.exception("the filter failed on `%s` %r: starting afresh", topic, payload[:200])
         failures = self._session.ledger.counts.get("filter_failures", 0) + 1
         self._checkpoint.discard()
-        self._begin_session()
+        self._begin_session(start_lost=self._has_left_start)
         self._session.ledger.count("filter_failures", failures)
         self.publish_health()
 
@@ -287,8 +323,15 @@ class _Daemon:
             "checkpoint_faults": self._checkpoint.faults,
             "checkpoints_set_aside": self._checkpoint.set_asides,
         }
-        faults = {"record": self._recorder.fault, "checkpoint": self._checkpoint.fault}
+        faults = {
+            "record": self._recorder.fault,
+            "checkpoint": self._checkpoint.fault,
+            "dive": self._mark.fault,
+        }
         advice = status.advice + advice_on_names([*status.beacons, *self._config.beacons])
+        pose = session.pose()
+        self._pace.update(now, pose.t if pose else None)
+        advice += self._pace.advice(self._config.filter, len(status.beacons))
         for sentence in new_advice(advice, self._advice):
             _log.warning("%s", sentence)
         self._advice = advice
@@ -307,7 +350,7 @@ class _Daemon:
             counts=status.counts | session.ledger.counts | {cause: n for cause, n in storage.items() if n},
             faults={what: fault for what, fault in faults.items() if fault},
             advice=advice,
-            pose=session.pipeline.pose(),
+            pose=pose,
             inhibited=session.ledger.inhibited,
         )
         if session.is_navigated:

@@ -168,7 +168,7 @@ def new_advice(advice: list[str], before: list[str]) -> list[str]:
     """Without the sentences in which only an estimate has changed."""
 
     def gist(sentence: str) -> str:
-        return re.sub(r"[\d.e+-]+ (m|times)\b", "", sentence)
+        return re.sub(r"[\d.e+-]+ (m|times|beacons)\b", "", sentence)
 
     known = set(map(gist, before))
     return [sentence for sentence in advice if gist(sentence) not in known]

@@ -9,14 +9,19 @@ from msgspec import Struct
 from msgspec.structs import asdict, replace
 
 from gkcm.core.errors import InputError
-from gkcm.core.measurements import FilterStatus, Fix, Odometry, Outcome, Range, Verdict
+from gkcm.core.measurements import FilterStatus, Fix, Odometry, Outcome, Position, Range, Verdict
 from gkcm.drivers.events import Depth, Heading, Velocity
 from gkcm.onboard.config import Config
 from gkcm.onboard.filter.dead_reckoning import DeadReckoner, DeadReckoningState
 from gkcm.onboard.messages import Estimate, Inlier, Places, Pose, PublishedVerdict
 
 # Raised whenever the same inputs may get other verdicts. Records and checkpoints name theirs.
-ENGINE = 2
+ENGINE = 3
+
+_START_LOST = (
+    "the filter has restarted in mid-dive, so the configured start no longer holds, and it needs a fix or "
+    "surveyed beacons to place the vehicle. If this is a new dive, run `gkcm new-dive` at the start"
+)
 
 
 class Advance(Struct, frozen=True):
@@ -48,6 +53,7 @@ class _State(Struct):
     dead_reckoner: DeadReckoningState
     filter: bytes
     first_seq: int = 0
+    start_lost: bool = False
 
 
 def filter_settings(config: Config) -> Config:
@@ -66,6 +72,7 @@ class Pipeline:
     def __init__(self, config: Config, session: str) -> None:
         self.session = session
         self.next_id = 0
+        self.start_lost = False
         self._config = config
         self._next_inlier = 0
         self._first_seq = 0  # the filter's own number for this session's first verdict
@@ -73,7 +80,14 @@ class Pipeline:
         self._dead_reckoner = DeadReckoner(config.dead_reckoning)
         self._filter = config.make_filter()
 
+    def lose_start(self) -> None:
+        """Before the first event: the dive is already under way, so the configured start no longer holds."""
+        self.start_lost = True
+        self._filter.lose_start()
+
     def add(self, event: Event) -> Step:
+        if not isinstance(event, Odometry | Velocity | Heading | Depth | Finish):
+            self._dead_reckoner.note_time(event.t)
         if isinstance(event, Range):
             range_id, self.next_id = self.next_id, self.next_id + 1
             if event.source_x is not None:
@@ -91,14 +105,37 @@ class Pipeline:
     def status(self) -> FilterStatus:
         status = self._filter.status()
         dropped = {f"dead_reckoning_{cause}": n for cause, n in self._dead_reckoner.dropped.items()}
-        return replace(status, counts=status.counts | dropped)
+        return replace(status, counts=status.counts | dropped, advice=status.advice + self._advice())
+
+    def _advice(self) -> list[str]:
+        position = self._filter.position()
+        advice = [_START_LOST] if self._is_lost(position) else []
+        if self._config.sound_profile:
+            depths_m = {"the vehicle": position.depth if position else None}
+            for name, place in self._filter.places().items():
+                if place.depth is not None:  # the least depth that its ranges allow
+                    depths_m[f"beacon {name!r}"] = place.depth - 3 * place.covariance[2][2] ** 0.5
+            advice += self._config.advice_on_cast(depths_m)
+        return advice
+
+    def _is_lost(self, position: Position | None) -> bool:
+        """Whether the configuration gives a start, which is lost, and nothing has taken its place."""
+        config = self._config
+        has_start = config.frame.lat is not None or any(
+            each.x is not None for each in config.beacons.values()
+        )
+        return self.start_lost and has_start and (position is None or position.frame < 0)
 
     def pose(self) -> Pose | None:
-        position = self._filter.position()
-        return Pose.of(position, self.session) if position else None
+        if (position := self._filter.position()) is None:
+            return None
+        pose = Pose.of(position, self.session)
+        return pose.as_lost() if self._is_lost(position) else pose
 
     def estimate(self, odometry: Odometry) -> Estimate | None:
-        return Estimate.of(self._filter.position(), odometry, self.session)
+        position = self._filter.position()
+        estimate = Estimate.of(position, odometry, self.session)
+        return estimate and replace(estimate, start_lost=self.start_lost, is_lost=self._is_lost(position))
 
     def places(self) -> Places:
         pose = self.pose()
@@ -107,7 +144,7 @@ class Pipeline:
     def snapshot(self) -> bytes:
         parts = self._dead_reckoner.snapshot(), self._filter.snapshot()
         return msgspec.msgpack.encode(
-            _State(self.next_id, self._next_inlier, self._sources, *parts, self._first_seq)
+            _State(self.next_id, self._next_inlier, self._sources, *parts, self._first_seq, self.start_lost)
         )
 
     def restore(self, data: bytes) -> None:
@@ -118,7 +155,7 @@ class Pipeline:
         self._filter.restore(state.filter)
         self._dead_reckoner = DeadReckoner(self._config.dead_reckoning, state.dead_reckoner)
         self.next_id, self._next_inlier, self._sources = state.next_id, state.next_inlier, state.sources
-        self._first_seq = state.first_seq
+        self._first_seq, self.start_lost = state.first_seq, state.start_lost
 
     def begin_session(self, session: str, verdicts_so_far: int) -> None:
         """Go on under another name, with each `seq` from 0 again."""

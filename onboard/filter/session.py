@@ -9,10 +9,12 @@ import math
 import os
 import zlib
 from collections.abc import Callable, Sequence
+from importlib.metadata import version
 from typing import Any
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Odometry, Range
@@ -20,6 +22,7 @@ from gkcm.onboard.config import Config
 from gkcm.onboard.filter.health import Ledger
 from gkcm.onboard.filter.history import History, HistoryState
 from gkcm.onboard.filter.pipeline import ENGINE, Advance, Event, Finish, Pipeline, Step
+from gkcm.onboard.filter.utc import UtcTie
 from gkcm.onboard.messages import (
     INPUTS,
     MAX_MESSAGE_BYTES,
@@ -27,11 +30,15 @@ from gkcm.onboard.messages import (
     OUTPUTS,
     DeviceReport,
     Inhibit,
+    NewDive,
+    Pose,
     Stamp,
     Topic,
     encode,
 )
 from gkcm.onboard.recording.checkpoint import Batch
+
+RELEASE = version("gkcm-onboard")
 
 _EXCERPT_BYTES = 200
 _MAX_INTEGER = 1 << 53  # what every JSON reader holds exactly
@@ -52,6 +59,7 @@ class Start(Struct, frozen=True):
     next_id: int
     state: bytes  # the pipeline's; empty at the beginning of a session
     engine: int = 1
+    start_lost: bool = False  # the session began in mid-dive
 
 
 class Verbatim(Struct, frozen=True):
@@ -69,7 +77,7 @@ class Dropped(Struct, frozen=True):
 
 
 EVENTS: dict[str, Topic[Any]] = {
-    name: topic for name, topic in INPUTS.items() if name not in ("device", "inhibit")
+    name: topic for name, topic in INPUTS.items() if name not in ("device", "inhibit", "new_dive")
 } | {
     "advance": Topic("advance", Advance),
     "finish": Topic("finish", Finish),
@@ -107,13 +115,14 @@ class _State(Struct):
     history: HistoryState
     pipeline: bytes
     engine: int = 1
+    release: str = ""
 
 
 class Session:
     """`record(topic, message, sequence)` is told everything that a replay needs.
 
-    Another engine's snapshot keeps its beacons, ids and waiting ranges, but under a new name: this engine may
-    answer the inputs since otherwise, and a `seq` that was published must not change its meaning.
+    The snapshot of another engine or release keeps its beacons, ids and waiting ranges, but under a new name.
+    This one may answer the inputs since otherwise, and a published `seq` must not change its meaning.
     """
 
     def __init__(
@@ -132,7 +141,9 @@ class Session:
         self._config = config
         self._record = record
         self.is_navigated = False  # whether anybody takes the estimates, which cost more than the poses do
-        self.is_migrated = state is not None and state.engine != ENGINE
+        self.is_migrated = state is not None and (state.engine, state.release) != (ENGINE, RELEASE)
+        self.is_over = False  # a `new_dive` message has ended it
+        self.utc = UtcTie(on_host_clock=bool(config.devices))
         if state:
             self.pipeline.restore(state.pipeline)
         if self.is_migrated:
@@ -142,12 +153,22 @@ class Session:
 
     def snapshot(self) -> bytes:
         parts = self.ledger, self.history.state, self.pipeline.snapshot()
-        return msgspec.msgpack.encode(_State(self.name, self._next_event, self.decided, *parts, ENGINE))
+        return msgspec.msgpack.encode(
+            _State(self.name, self._next_event, self.decided, *parts, ENGINE, RELEASE)
+        )
 
-    def start(self, software: str) -> Start:
+    def start(self, software: str = RELEASE) -> Start:
         state = self.pipeline.snapshot() if self._next_event else b""
         config = msgspec.to_builtins(self._config)
-        return Start(self.name, software, config, self._next_event, self.pipeline.next_id, state, ENGINE)
+        counts = self._next_event, self.pipeline.next_id
+        return Start(self.name, software, config, *counts, state, ENGINE, self.pipeline.start_lost)
+
+    def pose(self) -> Pose | None:
+        pose = self.pipeline.pose()
+        return pose and self._dated(pose)
+
+    def _dated(self, pose: Pose) -> Pose:
+        return replace(pose, utc_s=self.utc.utc_s(pose.t))
 
     def process(self, topic: str, payload: bytes, now: float) -> Batch:
         """Take one item of a batch, and return the messages to publish."""
@@ -170,6 +191,9 @@ class Session:
         if isinstance(message, Inhibit):
             self.ledger.inhibited = message.inhibited
             return []
+        if isinstance(message, NewDive):
+            self.is_over = True
+            return self.process("finish", encode(Finish()), now)
         if is_strict:
             self._record(topic, payload, self._next_event)
         else:
@@ -184,7 +208,7 @@ class Session:
                 self.ledger.note_arrival(
                     "odometry", now, step.measurement.t, _fault_of(step.measurement, True)
                 )
-        return self._outputs(step)
+        return self._outputs(step, now)
 
     def continues(self, topic: str, payload: bytes) -> bool | None:
         """Whether an input goes on from this session's earlier ones; None if it does not tell."""
@@ -211,13 +235,14 @@ class Session:
             return math.dist(ledger.last_place, (message.x, message.y)) < _SAME_PLACE_M
         return False
 
-    def _outputs(self, step: Step) -> Batch:
+    def _outputs(self, step: Step, now: float) -> Batch:
         outputs: Batch = []
         pose = step.measurement
         if isinstance(pose, Odometry) and math.isfinite(pose.t + pose.x + pose.y + pose.yaw):
             outputs.append(("odometry", encode(pose)))
+            self.utc.note(pose.t, now)
             if self.is_navigated and (estimate := self.pipeline.estimate(pose)):
-                outputs.append(("estimate", encode(estimate)))
+                outputs.append(("estimate", encode(replace(estimate, pose=self._dated(estimate.pose)))))
         for verdict in step.verdicts:
             self.decided = zlib.crc32(
                 f"{verdict.id} {verdict.verdict} {verdict.beacon}".encode(errors="replace"), self.decided
@@ -248,7 +273,7 @@ class Session:
             _log.warning("dropped a message (%s, %d so far): %s", dropped.cause, number, dropped.detail)
 
 
-def _read(name: str, payload: bytes) -> tuple[Event | DeviceReport | Inhibit, bool, list[str]]:
+def _read(name: str, payload: bytes) -> tuple[Event | DeviceReport | Inhibit | NewDive, bool, list[str]]:
     """A message, whether it was strict JSON, and the optional fields that were not finite."""
     topic = EVENTS.get(name) or INPUTS[name]
     try:

@@ -2,7 +2,8 @@
 
 The filter does the estimating. Until something ties it to the world, its frame is the odometry's own, and
 breaks when the odometry is reset or the filter begins a new session. The navigator joins those pieces, so
-that the pose carries on in one frame.
+that the pose carries on in one frame. In the same way it carries a place in the world across a restart of the
+filter, by dead reckoning, until the new session has placed the vehicle for itself.
 """
 
 import cmath
@@ -14,9 +15,14 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from gkcm.core import tuning
-from gkcm.core.measurements import BeaconState, Place
+from gkcm.core.geodesy import Origin
+from gkcm.core.measurements import BeaconState, Integrity, Place
 from gkcm.onboard.messages import Estimate, Health, Places, Pose
 from gkcm.onboard.navigation.settings import NavigatorSettings
+from gkcm.onboard.navigation.slew import Slew
+
+_UNSEEN_MPS = 1.0  # sigma of how the velocity has changed while no filter was running
+_LONGEST_SLEW_M = 100.0  # a vehicle that is placed anew further away than this is published there at once
 
 _COUNTS = {
     "odometry reset": "odometry_resets",
@@ -60,22 +66,43 @@ class Navigator:
     def __init__(self, settings: NavigatorSettings) -> None:
         self._settings = settings
         self._join = _Join()
-        self._last: tuple[Estimate, Pose] | None = None
+        self._slew = Slew(settings.slew_mps)
+        self._origin: Origin | None = None  # of the navigator's frame
+        self._last: tuple[Estimate, Pose] | None = None  # the pose is in that frame, but not slewed
         self._places = Places("", {})
         self._health: Health | None = None
         self._restarts = 0
 
     def add_estimate(self, estimate: Estimate) -> Pose:
-        given, frame = estimate.pose, estimate.pose.frame
-        if self._last is not None:
-            before, last = self._last
-            dt = given.t - last.t
-            if given.frame == before.pose.frame:
-                frame = last.frame
-            elif _is_own(given) and _is_own(before.pose) and 0 <= dt <= self._settings.lag_s:
-                frame, self._join = last.frame, self._joined(estimate, before, last)
-            else:
-                self._join = _Join()
+        before, last = self._last or (None, None)
+        if before is None or last is None or before.pose.frame == estimate.pose.frame:
+            pose = self._go_on(estimate, last)
+        elif self._can_join(estimate, before, last):
+            self._join = self._joined(estimate, before, last)
+            pose = self._in_frame(estimate.pose, last)
+        elif self._can_slew_to(estimate, last):
+            self._join = _Join()
+            pose = self._go_on(estimate, last)
+        else:
+            pose = self._go_on(estimate, None)
+        self._last = estimate, pose
+        self._origin = estimate.origin or self._origin
+        published = self._slew.published(pose)
+        if self._origin and (estimate.origin is None or self._slew.owed):
+            lat, lon = map(float, self._origin.to_lat_lon(published.x, published.y))
+            published = replace(published, lat=lat, lon=lon)
+        return published.as_lost() if estimate.is_lost and _is_own(pose) else published
+
+    def _go_on(self, estimate: Estimate, last: Pose | None) -> Pose:
+        """The next pose in the frame of `last`, or with None the first in the filter's own."""
+        if last is None:
+            self._join, self._origin, self._slew.owed = _Join(), None, 0j
+        pose = self._in_frame(estimate.pose, last)
+        if last and self._settings.slew_mps and self._is_soon_after(pose, last):
+            self._slew.add(last, pose)
+        return pose
+
+    def _in_frame(self, given: Pose, last: Pose | None) -> Pose:
         join = self._join
         place, velocity = join.place(given.x, given.y), _velocity(given) * cmath.rect(1, join.turn)
         pose = replace(
@@ -84,12 +111,34 @@ class Navigator:
             y=place.imag,
             yaw=math.remainder(given.yaw + join.turn, math.tau),
             covariance=join.covariance(given.covariance, place, is_pose=True),
-            frame=frame,
+            frame=(last or given).frame,
             vx=velocity.real,
             vy=velocity.imag,
         )
-        self._last = estimate, pose
+        if last and _is_own(given) and not _is_own(last):
+            # The place in the world is carried over. The new session's ranges neither aid nor check it.
+            integrity = Integrity.UNCHECKED if given.integrity is Integrity.OK else given.integrity
+            return replace(pose, aided_t=last.aided_t, integrity=integrity)
         return pose
+
+    def _is_soon_after(self, pose: Pose, last: Pose) -> bool:
+        return 0 <= pose.t - last.t <= self._settings.lag_s
+
+    def _can_join(self, estimate: Estimate, before: Estimate, last: Pose) -> bool:
+        """A place in the world is not carried into a new dive, or out of a conflict."""
+        if not (_is_own(estimate.pose) and self._is_soon_after(estimate.pose, last)):
+            return False
+        if _session(estimate.pose) == _session(before.pose):
+            return _is_own(before.pose)
+        return _is_own(last) or (estimate.start_lost and last.integrity is not Integrity.CONFLICT)
+
+    def _can_slew_to(self, estimate: Estimate, last: Pose) -> bool:
+        """Whether the filter has only moved the vehicle a little, in the world's frame as before."""
+        given = estimate.pose
+        if not self._settings.slew_mps or _is_own(given) or _is_own(last) or estimate.origin != self._origin:
+            return False
+        is_near = math.dist((given.x, given.y), (last.x, last.y)) <= _LONGEST_SLEW_M
+        return is_near and self._is_soon_after(given, last)
 
     def _joined(self, estimate: Estimate, before: Estimate, last: Pose) -> _Join:
         """Carry the last pose across a break: by the odometry if that has gone on, or else by coasting."""
@@ -105,7 +154,8 @@ class Navigator:
         shift = place - complex(given.x, given.y) * cmath.rect(1, turn)
         if is_same_session:  # whose covariance allows for the break
             return self._join._replace(turn=turn, shift=shift)
-        unseen = np.diag([reach_m, reach_m, min(abs(swing), tuning.BRISK_TURN_RADPS * dt)]) ** 2
+        unseen_m = math.hypot(reach_m, _UNSEEN_MPS * dt)
+        unseen = np.diag([unseen_m, unseen_m, min(abs(swing), tuning.BRISK_TURN_RADPS * dt)]) ** 2
         return _Join(turn, shift, complex(last.x, last.y), last.covariance + unseen)
 
     def add_places(self, places: Places) -> None:

@@ -30,6 +30,7 @@ from msgspec import Struct
 
 from gkcm.core.errors import InputError
 from gkcm.onboard.recording.storage import CheckpointSettings
+from gkcm.onboard.transport.bus import BusSettings
 
 MAGIC = b"GKCMCKPT"
 VERSION = 1
@@ -64,6 +65,11 @@ class _Entry(Struct, array_like=True):
 class Saved(NamedTuple):
     snapshot: bytes
     journal: list[tuple[float, Batch, int]]  # as in `_Entry`
+
+
+def instance_of(config_path: Path | None, bus: BusSettings) -> object:
+    """No two running filters share endpoints, and a run from another file is another run."""
+    return config_path and os.path.realpath(config_path), bus.input, bus.output
 
 
 def boot_id() -> str:

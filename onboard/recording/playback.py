@@ -51,6 +51,7 @@ class Playback:
         self.differing = 0
         self.recorded: dict[str, dict[int, PublishedVerdict]] = {}  # by `seq`
         self.session = ""
+        self.start_lost = False  # whether the record of that session begins in mid-dive
         self._wall_clock = WallClock()
         self._wanted = config
         self._settle = settle
@@ -97,6 +98,7 @@ class Playback:
         for session, files in self._sessions.items():
             self.session, self._wall_clock = session, WallClock()
             start = files[0][1]
+            self.start_lost = start.start_lost or start.next_event > 0
             if start.engine != ENGINE:
                 self.recorded[session] = {}
                 self.notes.append(
@@ -114,6 +116,8 @@ class Playback:
         is_exact = self._wanted is None or filter_settings(self._wanted) == recorded
         theirs = self.recorded.get(self.session)
         pipeline = self._pipeline = Pipeline(self._wanted or recorded, self.session)
+        if self.start_lost:  # a state that is restored below brings its own frame
+            pipeline.lose_start()
         next_event = 0
         is_finished = are_ids_lost = False
         for file in files:

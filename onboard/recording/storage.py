@@ -14,6 +14,12 @@ def _folder_in(variable: str) -> Path | None:
     return folder if folder.is_absolute() else None
 
 
+def _state_folder() -> Path:
+    # An account may have no home. Then this is /~/..., which fails, and `health` says so.
+    user_state = _folder_in("XDG_STATE_HOME") or Path("/", os.path.expanduser("~/.local/state"))
+    return _folder_in("STATE_DIRECTORY") or user_state / "gkcm"
+
+
 class RecordSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     enabled: bool = True
     directory: str = ""
@@ -25,11 +31,7 @@ class RecordSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         require_within("file_mb", self.file_mb, 0.01, 1000)
 
     def folder(self) -> Path:
-        if self.directory:
-            return Path(self.directory)
-        # An account may have no home. Then this is /~/..., which fails, and `health` says so.
-        user_state = _folder_in("XDG_STATE_HOME") or Path("/", os.path.expanduser("~/.local/state"))
-        return (_folder_in("STATE_DIRECTORY") or user_state / "gkcm") / "records"
+        return Path(self.directory) if self.directory else _state_folder() / "records"
 
 
 class CheckpointSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -46,3 +48,7 @@ class CheckpointSettings(Struct, frozen=True, kw_only=True, forbid_unknown_field
         # A checkpoint means nothing after a reboot, so by hand it goes where every user can write.
         temporary = _folder_in("TMPDIR") or Path("/tmp")
         return _folder_in("STATE_DIRECTORY") or temporary / f"gkcm-{os.getuid()}"
+
+    def lasting_folder(self) -> Path:
+        """For what must outlast a reboot."""
+        return Path(self.directory) if self.directory else _state_folder()

@@ -21,6 +21,8 @@ from pathlib import Path
 
 from gkcm.core.errors import InputError
 from gkcm.onboard.config import Config, load_config
+from gkcm.onboard.recording.checkpoint import Checkpoint, instance_of
+from gkcm.onboard.recording.dive_mark import DiveMark
 from gkcm.onboard.service.notify import Service, spawn
 
 # -P keeps a folder named gkcm in the working directory from shadowing the package.
@@ -178,8 +180,15 @@ def supervise(daemons: Sequence[Daemon]) -> None:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the TOML configuration")
+    parser.add_argument(
+        "--new-dive", action="store_true", help="the vehicle is at its start: forget the dive before"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
-    supervise(daemons_of(load_config(args.config, with_cast=False), args.config.absolute()))
+    config = load_config(args.config, with_cast=False)
+    if args.new_dive:  # here, since a filter that is restarted with the flag would begin yet another
+        Checkpoint(config.checkpoint, instance_of(args.config, config.bus), None).discard()
+        DiveMark(config.checkpoint, args.config).remove()
+    supervise(daemons_of(config, args.config.absolute()))
     return 0

@@ -36,6 +36,7 @@ class FilteredLog(Log):
     status: FilterStatus
     config: Config
     sessions: list[str]
+    start_lost: bool  # the last session's record begins in mid-dive, so the configured start does not hold
 
 
 def is_record(path: Path) -> bool:
@@ -112,6 +113,7 @@ def _read_filter(name: str, paths: list[Path], options: ReadOptions) -> Filtered
         status=playback.status,
         config=playback.config,
         sessions=playback.sessions,
+        start_lost=playback.start_lost,
     )
 
 

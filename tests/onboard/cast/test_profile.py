@@ -134,6 +134,6 @@ def test_a_spoilt_cast_is_refused_or_is_one_that_the_filter_takes(tmp_path_facto
 
 
 def test_whatever_is_deepest_below_the_cast_is_named():
-    assert advice_on_depths(PROFILE, {"the vehicle": 152, "beacon 'a'": None}) == []
-    (advice,) = advice_on_depths(PROFILE, {"the vehicle": 170, "beacon 'a'": 400})
+    assert advice_on_depths(PROFILE, {"the vehicle": 152, "beacon 'a'": None}.items()) == []
+    (advice,) = advice_on_depths(PROFILE, {"the vehicle": 170, "beacon 'a'": 400}.items())
     assert "ends at 150 m, and beacon 'a' reaches 400 m" in advice and "extended" in advice
