@@ -93,7 +93,7 @@ class Config(Struct, frozen=True, kw_only=True):
 
     def make_bridge(self, name: str) -> Bridge[Any]:
         settings = self.bridges[name]
-        site = Site(self.acoustics.sound_speed_mps, self.frame, self.beacons, self.filter.unlabelled)
+        site = Site(self.acoustics.sound_speed_mps, self.frame, self.beacons, bool(self.filter.unlabelled))
         return BRIDGES[settings.kind](settings, site)
 
 
