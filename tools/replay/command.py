@@ -196,6 +196,8 @@ def _filter_and_solve(
         guide = Guide(config)
     if guide or args.poses or not isinstance(log, FilteredLog):
         range_filter = guide or config.make_filter()
+        if isinstance(log, FilteredLog) and log.start_lost:
+            range_filter.lose_start()
         published = verdicts = _filter(log, range_filter, config, args.poses)
         status = range_filter.status()
     if isinstance(log, FilteredLog):

@@ -106,9 +106,9 @@ def sigma_m(pose):
     return math.sqrt(pose.covariance[0][0])
 
 
-def test_a_place_on_the_earth_is_carried_across_restarts_until_a_fix_places_the_vehicle():
-    last_session = eastwards(410, 440)
-    last_session.insert(20, Fix(429, x=1.5 * 429, y=0, sigma_m=1))
+def test_a_place_on_the_earth_is_carried_across_restarts_until_fixes_place_the_vehicle():
+    fixes = [Fix(t, x=1.5 * t, y=0, sigma_m=1) for t in range(429, 440)]
+    last_session = sorted(eastwards(410, 440) + fixes, key=lambda each: each.t)
     poses, _ = navigate(eastwards(0, 300), eastwards(305, 400), last_session, frame=START)
     for pose in poses:
         assert Geodesic.WGS84.Inverse(60, 5, pose.lat, pose.lon)["s12"] == pytest.approx(1.5 * pose.t, abs=2)
