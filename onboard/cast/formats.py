@@ -72,7 +72,7 @@ def read_samples(text: str) -> tuple[Columns, list[Sample]]:
         columns, body = _table(lines)
     samples = list(_samples(columns, body))
     if len(samples) < 2:
-        raise lines[-1].error("the file ends here, without two rows that give a depth and a sound speed")
+        raise lines[-1].error("the file ends here, without two rows of plain numbers for depth and speed")
     return columns, samples
 
 
@@ -102,6 +102,10 @@ def _table(lines: list[Line]) -> tuple[Columns, list[Line]]:
     header = next(filter(None, (_header(line, filled[-1] + 1) for line in reversed(preamble))), None)
     if header:
         columns = _needed(header, header[0].line)
+        # A first row with a fault in it must not pass for more of the preamble.
+        below = range(lines.index(header[0].line) + 1, first)
+        first = next((index for index in below if _has_number(lines[index])), first)
+        preamble = lines[:first]
     elif len(filled) == 2:
         columns = _unnamed(lines[first], *filled)
     else:
@@ -119,6 +123,10 @@ def _is_row(line: Line) -> bool:
     if _is_comment(line) or len(cells) < 2:
         return False
     return numbers[0] if len(cells) == 2 else sum(numbers) >= max(2, len(cells) / 2)
+
+
+def _has_number(line: Line) -> bool:
+    return not _is_comment(line) and any(_number(cell) is not None for cell in _cells(line.text))
 
 
 def _header(line: Line, width: int) -> list[Column] | None:

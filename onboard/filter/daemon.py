@@ -6,6 +6,7 @@ import ctypes
 import logging
 import math
 import os
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -52,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     _return_large_blocks()
+    _do_without_scipy()
     with Service("filter") as service, Listeners(config.bus) as listeners:
         # Bound first, so that subscribers have joined by the time that waiting inputs are answered.
         sockets = _Sockets(listeners, config.bus)
@@ -76,6 +78,11 @@ def _return_large_blocks() -> None:
     """Left to itself, glibc keeps as much free memory as the largest message or snapshot ever took."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 128 << 10)
+
+
+def _do_without_scipy() -> None:
+    """If it can, numba loads scipy's linear algebra, which takes 13 MB and which no kernel of ours calls."""
+    sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
 
 
 class _Sockets:

@@ -109,6 +109,7 @@ def test_only_a_cast_without_speeds_needs_gsw(read, monkeypatch):
         (rows("{1} {0}"), "line 1: .* columns swapped"),
         ("0 1500\n200 1490\n30 1495\n40 1494\n", "line 3: .* out of order"),
         ("0,15OO\n10,1500\n20,1500\n", "line 1: the speed is not a plain number"),
+        ("depth,speed\nO,1500\n10,1500\n20,1500\n", "line 2: the depth is not a plain number"),
         ("0,1500\n10,1500\n20,14", "line 3: water has no sound speed of 14"),
         ("0 12 1500\n10 11 1499\n", "line 1: there are 3 columns"),
         ("depth,temperature\n0,12\n10,11\n", "line 1: the columns must include"),

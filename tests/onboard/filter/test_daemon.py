@@ -120,6 +120,7 @@ def test_oversized_frames_that_wait_for_a_start_do_not_pile_up_in_memory(rig):
     status = Path(f"/proc/{daemon.process.pid}/status").read_text()
     peak_kb, now_kb = (int(re.search(rf"{name}:\s+(\d+)", status)[1]) for name in ("VmHWM", "VmRSS"))
     assert (peak_kb - now_kb) * 1024 < 5 * MAX_FRAME_BYTES
+    assert "/scipy/" not in Path(f"/proc/{daemon.process.pid}/maps").read_text()
 
 
 def test_a_flood_with_thousands_of_bogus_beacons_is_answered_in_full(rig):
