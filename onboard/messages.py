@@ -105,6 +105,7 @@ class Pose(Struct, frozen=True, omit_defaults=True):
     integrity: Integrity = msgspec.field(default_factory=lambda: Integrity.UNCHECKED)
     utc_s: float | None = None  # `t` in seconds since 1970, when the inputs' clock is tied to UTC
     coasting: bool = False  # the odometry is not valid, so the velocity is a guess
+    start_lost: bool = False  # the frame is the odometry's own, and the filter has restarted in mid-dive
 
     @classmethod
     def of(cls, at: Position, session: str) -> "Pose":

@@ -38,12 +38,14 @@ class _Daemon:
         self._bridge = config.make_bridge(name)
         stack.callback(self._bridge.close)
         self._sender = stack.enter_context(bus.Sender(config.bus, name))
+        self._world_mark = _state_file(config, name, "in-world")  # an empty file, which is there or not
         self._latest = LatestPose(
             stale_s=settings.stale_s,
             max_sigma_m=settings.max_sigma_m,
             on_host_clock=bool(config.devices),
             start_is_known=config.frame.lat is not None,
             is_surveyed=any(each.x is not None or each.lat is not None for each in config.beacons.values()),
+            was_in_world=self._world_mark is not None and self._world_mark.exists(),
         )
         self._has_sent_at: float | None = None
         self._why_unsent = self._logged = ""
@@ -58,7 +60,7 @@ class _Daemon:
             self._subscriber = Subscriber(
                 config.bus.output,
                 self._bridge.topics,
-                position_file=_position_file(config, name),
+                position_file=_state_file(config, name, "position"),  # so that no range is passed on twice
                 key_file=config.bus.key_file or None,
             )
             stack.enter_context(self._subscriber)
@@ -95,17 +97,24 @@ class _Daemon:
                 break
             topic, *payloads = self._poses.recv_multipart()
             if topic == _POSE.frame and (pose := _sound_pose(b"".join(payloads))):
-                self._latest.take(pose, time.monotonic(), self._bridge.time_warp)
-                if self._latest.objection:
-                    self._bridge.counts["pose_withheld"] += 1
-                else:
-                    self._bridge.deliver(pose, time.monotonic())
+                self._take(pose)
             else:
                 self._bridge.counts["bad_pose"] += 1
         for _ in range(_BATCH_SIZE if self._subscriber else 0):
             if not self._bridge.has_room or not (message := self._subscriber and self._subscriber.receive(0)):
                 break
             self._bridge.deliver(message, time.monotonic())
+
+    def _take(self, pose: Pose) -> None:
+        was_in_world = self._latest.was_in_world
+        self._latest.take(pose, time.monotonic(), self._bridge.time_warp)
+        if self._world_mark and self._latest.was_in_world != was_in_world:
+            with contextlib.suppress(OSError):  # a full disk must not stop the position
+                self._world_mark.unlink() if was_in_world else self._world_mark.touch()
+        if self._latest.objection:
+            self._bridge.counts["pose_withheld"] += 1
+        else:
+            self._bridge.deliver(pose, time.monotonic())
 
     def _send_position(self, now: float) -> None:
         self._why_unsent = self._bridge.follow(self._latest, now)
@@ -144,14 +153,14 @@ def _sound_pose(payload: bytes) -> Pose | None:
     return None
 
 
-def _position_file(config: Config, name: str) -> Path | None:
-    """So that a bridge which is started again does not repeat the ranges that it has passed on."""
+def _state_file(config: Config, name: str, suffix: str) -> Path | None:
+    """For what a bridge must still know when it is started again."""
     folder = config.checkpoint.folder()
     if config.checkpoint.enabled:
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             if folder.stat().st_uid == os.getuid():  # by default it is in /tmp, where anyone may have made it
-                return folder / f"bridge-{name}.position"
+                return folder / f"bridge-{name}.{suffix}"
     return None
 
 

@@ -139,10 +139,11 @@ class LatestPose:
     just past on arrival. Otherwise a pose is as old as its arrival, unless it trails the earlier ones, as
     when the filter works off a backlog. `start_is_known` says that the configuration gives the origin, so
     that a pose means something before any range or fix. `is_surveyed` says that it has a surveyed beacon.
+    `was_in_world` says that an earlier run of the bridge gave its stack a frame that was tied to the world.
 
     A stack knows one frame only. Every frame that is tied to the world is that frame, but the odometry's own
     frame starts wherever the odometry does. So a pose in it is passed on only if the stack cannot have been
-    given another frame, either by this bridge or by one that ran before it with this configuration.
+    given another frame, either by this run of the bridge or by an earlier one.
     """
 
     def __init__(
@@ -153,11 +154,13 @@ class LatestPose:
         on_host_clock: bool,
         start_is_known: bool,
         is_surveyed: bool,
+        was_in_world: bool = False,
     ) -> None:
         self._stale_s = stale_s
         self._max_sigma_m = max_sigma_m
         self._on_host_clock = on_host_clock
         self._start_is_known = start_is_known
+        self.was_in_world = was_in_world
         self._needs_world = start_is_known or is_surveyed
         self._pose: Pose | None = None
         self._arrived_at = -math.inf
@@ -168,6 +171,7 @@ class LatestPose:
     def take(self, pose: Pose, now: float, time_warp: float = 1.0) -> None:
         """`time_warp` is how much faster the poses' clock runs than the host's."""
         self._needs_world |= self._pose is not None and pose.frame != self._pose.frame
+        self.was_in_world = not _is_in_own_frame(pose) or (self.was_in_world and pose.start_lost)
         lag_s = now - pose.t / time_warp
         if self._pose is None or pose.frame != self._pose.frame or lag_s < self._least_lag_s:
             self._least_lag_s = lag_s
@@ -190,7 +194,7 @@ class LatestPose:
             return "no pose has come from the navigator: is there odometry?"
         if self.is_in_conflict:
             return "the sources of the position are in conflict: see the filter's advice"
-        if self._needs_world and _is_in_own_frame(self._pose):
+        if (self._needs_world or self.was_in_world) and _is_in_own_frame(self._pose):
             return "the vehicle's place is not known until a fix or surveyed beacons give it"
         return ""
 

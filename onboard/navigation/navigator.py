@@ -87,7 +87,7 @@ class Navigator:
             pose = self._go_on(estimate, None)
         self._last = estimate, pose
         self._origin = estimate.origin or self._origin
-        published = self._slew.published(pose)
+        published = replace(self._slew.published(pose), start_lost=estimate.start_lost and _is_own(pose))
         if self._origin and (estimate.origin is None or self._slew.owed):
             lat, lon = map(float, self._origin.to_lat_lon(published.x, published.y))
             published = replace(published, lat=lat, lon=lon)

@@ -9,6 +9,7 @@ from pytest import approx
 
 from gkcm.onboard.messages import encode
 from gkcm.tools.cli import main
+from support.moosdb import MoosDb
 from support.stacks import Autopilot, Listener, pose, x_y
 from support.vehicle import Running, free_endpoints
 
@@ -37,6 +38,35 @@ def test_it_sends_the_position_while_poses_come_and_says_why_when_they_stop(tmp_
             assert (reports[-1]["device"], reports[-1]["state"]) == ("plotter", "late")
             assert reports[-1]["counts"]["bad_pose"] > 0
         assert daemon.process.returncode == 0
+
+
+def test_a_bridge_that_is_started_again_remembers_that_its_stack_has_the_worlds_frame(tmp_path):
+    """The configuration ties nothing to the world, as when only fixes do."""
+    inputs, output, poses = free_endpoints(3)
+
+    def integrity_after(**changes):
+        posted = db.got("GKCM_INTEGRITY")
+        with Running(tmp_path, ["bridge", "moos", "--config", config], zmq.PULL, inputs) as daemon:
+            daemon._socket.bind(inputs)
+
+            def has_judged():
+                navigator.send_multipart([b"pose", encode(pose(time.monotonic(), **changes))])
+                db.serve()
+                counts = daemon.messages["device"][-1]["counts"] if daemon.messages["device"] else {}
+                return ("position" in counts or "pose_withheld" in counts) and db.client and posted
+
+            daemon.until(has_judged)
+            return db.got("GKCM_INTEGRITY")[-1].value
+
+    with MoosDb() as db, zmq.Context() as context, context.socket(zmq.PUB) as navigator:
+        navigator.bind(poses)
+        (config := tmp_path / "gkcm.toml").write_text(
+            f'[bus]\ninput = "{inputs}"\noutput = "{output}"\n[navigator]\noutput = "{poses}"\n'
+            f'[bridges.moos]\nkind = "moos"\nport = "{db.port}"'
+        )
+        assert integrity_after(frame="a/0") == "unchecked"
+        assert integrity_after(frame="b/-1", start_lost=True, x=0.0) == "none"
+        assert min(each.value for each in db.got("GKCM_X")) > 299
 
 
 def test_a_new_cause_is_logged_though_the_state_is_the_same(tmp_path):

@@ -61,6 +61,14 @@ def test_the_odometrys_own_frame_is_never_passed_off_as_an_earlier_frame(site, f
         assert (not poses.objection, poses.position(500)[0] is not None) == (is_passed, is_passed)
 
 
+@pytest.mark.parametrize("was_in_world", [False, True])
+@pytest.mark.parametrize("start_lost", [False, True])
+def test_a_restarted_bridge_waits_for_the_world_only_in_a_dive_that_was_in_it(was_in_world, start_lost):
+    poses = latest(was_in_world=was_in_world)
+    poses.take(pose(frame="b/-1", start_lost=start_lost), 500)
+    assert bool(poses.objection) == (was_in_world and start_lost)
+
+
 @pytest.mark.parametrize(("t", "age_s"), [(499.0, 2), (7.0, 1), (1.7e9, 1)])
 def test_a_pose_is_carried_forward_by_its_age_on_any_clock_until_it_is_stale(t, age_s):
     poses = latest()
