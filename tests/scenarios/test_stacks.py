@@ -1,27 +1,34 @@
-"""`gkcm run` among a vehicle's stacks: each must be told where it truly is, and which way it goes."""
+"""A dive among a vehicle's stacks: each must be told where it truly is, and never anything wrong."""
 
 import cmath
 import contextlib
 import math
+import os
 import re
+import signal
 import time
 from pathlib import Path
 
 import pynmea2
+import pytest
 import zmq
-from msgspec.structs import replace
 from pytest import approx
 
-from gkcm.core.measurements import Odometry
-from gkcm.onboard.config import load_config
-from gkcm.onboard.transport.bus import Sender
+from gkcm.core.measurements import Odometry, Range
+from gkcm.core.settings import BeaconSettings, FrameSettings
+from gkcm.onboard.bridges.position import LatestPose
+from gkcm.onboard.config import Config
+from gkcm.onboard.filter.pipeline import Pipeline
+from gkcm.onboard.navigation.navigator import Navigator
 from gkcm.tools.simulation.dive import Dive
+from support.moosdb import MoosDb
 from support.ros import RosVehicle, needs_ros
-from support.stacks import ORIGIN, Autopilot, Listener, lat_lon, x_y
+from support.stacks import ORIGIN, Autopilot, Listener, lat_lon, make_bridge, turn_until, x_y
 from support.vehicle import COLD_START_S, Running, descendants, free_endpoints
 
-JOINED_S = 510  # into the dive, which is sent at once up to there and in real time from there
+JOINED_S = 450  # into the dive, which is sent at once up to there and in real time from there
 NEAR_M = 3.0
+CARRY_S = 3.5  # a bridge carries a pose forward for less than this
 
 
 class Stacks(Running):
@@ -52,107 +59,166 @@ class Stacks(Running):
         statuses = [Path(f"/proc/{pid}/status").read_text() for pid in pids]
         return max(int(re.search(r"VmHWM:\s*(\d+)", status)[1]) for status in statuses) / 1000
 
+    def restart(self, word, how):
+        """Signals each daemon whose command has that word. Returns a test of whether all are back."""
+        pids = [pid for pid, command in descendants(self.process.pid).items() if word in command]
+        assert pids
+        seen, since = len(self.log), time.monotonic()
+        for pid in pids:
+            os.kill(pid, how)
+        return lambda: "every daemon is ready" in self.log[seen:] and time.monotonic() > since + CARRY_S
+
+
+def surveys_of(dive):
+    return {
+        name: BeaconSettings(lat=lat, lon=lon, depth_m=each.depth_m)
+        for name, each in dive.mission.beacons.items()
+        for lat, lon in [lat_lon(each.place.real, each.place.imag)]
+    }
+
 
 class LiveDive:
-    """The harbour, with its beacons surveyed. `send(message)` takes its inputs, on the monotonic clock."""
+    """The harbour, with its beacons surveyed. It judges what the stacks are told."""
 
     def __init__(self):
         self.dive = Dive()
         self.surveys = "".join(
-            "[beacons.{}]\nlat = {}\nlon = {}\n".format(name, *lat_lon(each.place.real, each.place.imag))
-            + f"depth_m = {each.depth_m}\n"
-            for name, each in self.dive.mission.beacons.items()
+            f"[beacons.{name}]\nlat = {each.lat}\nlon = {each.lon}\ndepth_m = {each.depth_m}\n"
+            for name, each in surveys_of(self.dive).items()
         )
         self._unsent = self.dive.inputs[::-1]
-        self.start = math.nan
+        self._start = math.nan  # on the host's clock, which a skip moves
+        self.unix_start = math.nan  # of the stamps, which it does not
+        self._right_t = {}  # when each stack last had the present place
+
+    @property
+    def t(self):
+        return time.monotonic() - self._start
 
     def play(self, send):
-        if math.isnan(self.start):
-            self.start = time.monotonic() - JOINED_S
+        if math.isnan(self._start):
+            self._start, self.unix_start = time.monotonic() - JOINED_S, time.time() - JOINED_S
         for _ in range(20):
-            if self._unsent[-1].t + self.start <= time.monotonic():
+            if self._unsent[-1].t <= self.t:
                 message = self._unsent.pop()
-                send(replace(message, t=message.t + self.start))
+                send(message, self.unix_start + message.t)
 
-    def place(self, t):
-        return self.dive.truth(t - self.start)[0]
+    def judge(self, stack, place, sigma_m, course_rad=None, depth_m=None):
+        """The place may be as old as the last right one, since the filter may be working off a skip."""
+        t, since_t = self.t, self._right_t.get(stack, 0.0)
+        times = [since_t - CARRY_S + step / 2 for step in range(round(2 * (t - since_t + 2 * CARRY_S)))]
+        error_m = min(abs(place - self.dive.truth(each)[0]) for each in times)
+        assert error_m < max(NEAR_M, 5 * sigma_m), f"{stack} is misled at {t:.0f} s"
+        true_place, true_depth_m = self.dive.truth(t)
+        true_run = true_place - self.dive.truth(t - 1)[0]
+        is_on_course = course_rad is None or abs(cmath.phase(cmath.rect(1, course_rad) / true_run)) < 0.5
+        is_at_depth = depth_m is None or abs(depth_m - true_depth_m) < 0.5
+        if abs(place - true_place) < NEAR_M and is_on_course and is_at_depth:
+            self._right_t[stack] = t
 
-    def is_at(self, x, y, depth_m, course_rad):
-        """Whether the vehicle is there now, on that course from east."""
-        now = time.monotonic()
-        place, true_depth_m = self.dive.truth(now - self.start)
-        course_error = cmath.phase(cmath.rect(1, course_rad) / (place - self.place(now - 1)))
-        return abs(complex(x, y) - place) < NEAR_M and abs(depth_m - true_depth_m) < 0.5 > abs(course_error)
+    def run_through_restarts(self, stacks, names, turn):
+        """`turn()` plays the dive and judges what has been told."""
 
+        def until_all_are_right(skips=False):
+            since_t = skip_t = self.t if self._right_t else 0.0
 
-def test_a_plotter_and_an_autopilot_are_told_the_true_place_and_course(tmp_path):
-    live, sentences, told = LiveDive(), {}, set()
+            def are_right():
+                nonlocal skip_t
+                turn()
+                if skips and self.t > skip_t + 3:  # finding the vehicle afresh may take minutes of the dive
+                    self._start -= 30
+                    skip_t = self.t
+                return all(self._right_t.get(name, -1) > since_t for name in names)
 
-    def both_are_told():
-        live.play(sender.send)
-        sentences.update((each[3:6], pynmea2.parse(each.decode())) for each in plotter.datagrams())
-        if (gga := sentences.get(b"GGA")) and (rmc := sentences.get(b"RMC")) and rmc.true_course is not None:
-            course_rad = math.radians(90 - rmc.true_course)
-            told.update(["nmea"] * live.is_at(*x_y(gga.latitude, gga.longitude), -gga.altitude, course_rad))
-        for gps in autopilot.got("GPS_INPUT")[-1:]:
-            place = x_y(gps.lat * 1e-7, gps.lon * 1e-7)
-            told.update(["mavlink"] * live.is_at(*place, -gps.alt, math.atan2(gps.vn, gps.ve)))
-        return len(told) == 2
+            stacks.until(are_right, 90)
 
-    with Listener() as plotter, Autopilot() as autopilot, contextlib.ExitStack() as stack:
-        bridges = (
-            f'[bridges.plotter]\nkind = "nmea"\nport = "{plotter.port}"\n'
-            f'[bridges.sub]\nkind = "mavlink"\nport = "{autopilot.port}"\ninputs = []\n'
-        )
-        stacks = stack.enter_context(Stacks(tmp_path, live.surveys + bridges))
-        sender = stack.enter_context(Sender(load_config(stacks.config).bus, "test"))
-        stacks.hears_from("plotter", "sub")
-        stacks.until(both_are_told, 60)
+        def restart(word, how):
+            is_back = stacks.restart(word, how)
+            stacks.until(lambda: turn() or is_back(), 90)
+
+        until_all_are_right()
+        assert self.dive.astray_m(JOINED_S) > 2 * NEAR_M, "dead reckoning alone would pass"
         assert stacks.peak_of_bridges_mb() < 60
-    assert live.dive.astray_m(JOINED_S) > 2 * NEAR_M, "dead reckoning alone would have passed"
+        for word in "bridge", "filter":
+            restart(word, signal.SIGKILL)
+            until_all_are_right()
+        # A clean stop forgets the beacons, and then only the navigator knows where the vehicle was.
+        for word in "filter", "navigate", "bridge":
+            restart(word, signal.SIGTERM)
+        until_all_are_right(skips=True)
 
 
-def test_an_autopilot_is_led_on_from_its_own_sensors(tmp_path):
-    """It heads 060 at 2 m/s and 12 m, from the origin, where it has its one satellite fix."""
+def test_a_moos_vehicle_a_plotter_and_an_autopilot_have_the_truth_across_every_restart(tmp_path):
+    live = LiveDive()
 
-    def has_gone_far_enough():
-        autopilot.sensors(math.radians(60), 12.0)
-        autopilot.motion(2.0)
-        autopilot.gps(1, *ORIGIN)
-        time.sleep(0.05)
-        told = [gps for gps in autopilot.got("GPS_INPUT") if gps.fix_type == 3]
-        places = [complex(*x_y(gps.lat * 1e-7, gps.lon * 1e-7)) for gps in told[:1] + told[-1:]]
-        return told and abs(places[1] - places[0]) > 3 and (told[-1], places[1] - places[0])
+    def send(message, stamp):
+        if isinstance(message, Range):
+            db.post(stamp, BRS_RANGE_REPORT=f"vname=auv,range={message.range_m},id={message.beacon}")
+        else:
+            heading = (90 - math.degrees(message.yaw)) % 360
+            db.post(stamp, NAV_X=message.x, NAV_Y=message.y, NAV_DEPTH=message.depth, NAV_HEADING=heading)
 
-    with (
-        Autopilot() as autopilot,
-        Stacks(tmp_path, f'[bridges.sub]\nkind = "mavlink"\nport = "{autopilot.port}"') as stacks,
-    ):
-        stacks.hears_from("sub")
-        gps, run = stacks.until(has_gone_far_enough, 60)
-    assert math.degrees(cmath.phase(run)) == approx(30, abs=3)
-    assert (gps.vn, gps.ve, gps.alt) == approx((1, math.sqrt(3), -12), abs=0.1)
+    def take(*posts):
+        """The values that have been posted together since the last call."""
+        db.serve()
+        found = list(zip(*([each.value for each in db.posts[f"GKCM_{post}"]] for post in posts), strict=True))
+        for post in posts:
+            db.posts[f"GKCM_{post}"].clear()
+        return found
+
+    def turn():
+        live.play(send)
+        for x, y, heading, sigma_m in take("X", "Y", "HEADING", "SIGMA"):
+            live.judge("moos", complex(x, y), sigma_m, math.radians(90 - heading))
+        for gga in (pynmea2.parse(each.decode()) for each in plotter.datagrams()):
+            place, sigma_m = complex(*x_y(gga.latitude, gga.longitude)), 2 * float(gga.horizontal_dil)
+            live.judge("nmea", place, sigma_m, depth_m=-gga.altitude)
+        while autopilot.got("GPS_INPUT"):
+            if (gps := autopilot.got("GPS_INPUT").pop(0)).fix_type == 3:
+                place = complex(*x_y(gps.lat * 1e-7, gps.lon * 1e-7))
+                live.judge("mavlink", place, gps.horiz_accuracy, math.atan2(gps.vn, gps.ve), -gps.alt)
+        time.sleep(0.02)
+
+    with Listener() as plotter, Autopilot() as autopilot, MoosDb() as db:
+        bridges = (
+            f'[bridges.plotter]\nkind = "nmea"\nport = "{plotter.port}"\nsentences = ["GGA"]\n'
+            f'[bridges.sub]\nkind = "mavlink"\nport = "{autopilot.port}"\ninputs = []\n'
+            f'[bridges.moos]\nkind = "moos"\nport = "{db.port}"\n'
+        )
+        with Stacks(tmp_path, live.surveys + bridges) as stacks:
+            stacks.hears_from("plotter", "sub", "moos")
+            stacks.until(lambda: db.got("GKCM_INTEGRITY") and db.told_time > 1)
+            live.run_through_restarts(stacks, ["moos", "nmea", "mavlink"], turn)
+    reports = [dict(pair.split("=") for pair in each.value.split(",")) for each in db.posts["GKCM_RANGE"]]
+    assert len(reports) > 50
+    for report in reports:
+        true_m = live.dive.distance_m(report["id"], float(report["time"]) - live.unix_start)
+        assert float(report["range"]) == approx(true_m, abs=live.dive.mission.ranging.harm_m)
 
 
 @needs_ros
-def test_a_ros_node_gets_the_true_place_and_its_direct_ranges_back(tmp_path):
-    live, wall_less_monotonic_s = LiveDive(), time.time() - time.monotonic()
+def test_a_ros_node_has_the_truth_across_every_restart_and_its_direct_ranges_back(tmp_path):
+    live = LiveDive()
 
-    def send(message):
-        stamp = message.t + wall_less_monotonic_s
+    def send(message, stamp):
         if isinstance(message, Odometry):
             ros.publish("odometry", stamp, message.x, message.y, -message.depth, message.yaw)
         else:
             ros.publish("range", stamp, message.beacon, message.range_m)
 
-    def is_told():
+    def turn():
         live.play(send)
+        while ros.got["/gkcm/odometry"]:
+            odometry = ros.got["/gkcm/odometry"].pop(0)
+            (x, y, z), covariance = odometry["place"], odometry["covariance"]
+            live.judge(
+                "odometry", complex(x, y), math.sqrt(covariance[0] + covariance[7]), odometry["yaw"], -z
+            )
+        while ros.got["/gkcm/fix"]:
+            if (fix := ros.got["/gkcm/fix"].pop(0))["status"] == 0:
+                (lat, lon, altitude), sigma_m = fix["place"], math.sqrt(sum(fix["covariance"][0:5:4]))
+                live.judge("fix", complex(*x_y(lat, lon)), sigma_m, depth_m=-altitude)
         time.sleep(0.05)
-        if not (ros.got["/gkcm/odometry"] and ros.got["/gkcm/fix"] and len(ros.got["/gkcm/ranges"]) > 20):
-            return False
-        odometry, fix = ros.got["/gkcm/odometry"][-1], ros.got["/gkcm/fix"][-1]
-        (x, y, z), (lat, lon, altitude), yaw = odometry["place"], fix["place"], odometry["yaw"]
-        return live.is_at(x, y, -z, yaw) and fix["status"] == 0 and live.is_at(*x_y(lat, lon), -altitude, yaw)
 
     with RosVehicle(tmp_path) as ros:
         keys = "".join(f"{key} = {value!r}\n" for key, value in ros.keys.items())
@@ -160,8 +226,58 @@ def test_a_ros_node_gets_the_true_place_and_its_direct_ranges_back(tmp_path):
             stacks.until(
                 lambda: any("gkcm: device ros" in each for each in ros.got["/diagnostics"]), COLD_START_S
             )
-            stacks.until(is_told, 60)
-            assert stacks.peak_of_bridges_mb() < 60
+            live.run_through_restarts(stacks, ["odometry", "fix"], turn)
+    assert len(ros.got["/gkcm/ranges"]) > 20
     for stamp, beacon, range_m in ros.got["/gkcm/ranges"]:
-        true_m = live.dive.distance_m(beacon, stamp - wall_less_monotonic_s - live.start)
+        true_m = live.dive.distance_m(beacon, stamp - live.unix_start)
         assert range_m == approx(true_m, abs=live.dive.mission.ranging.harm_m)
+
+
+@pytest.mark.parametrize("output", ["gps_input", "odometry"])
+def test_an_autopilot_is_led_through_a_dive_from_its_own_sensors(output):
+    """A bridge stamps its inputs on arrival, so here the daemons' classes run on the dive's own clock.
+
+    The DVL is turned to starboard, and loses the bottom for 25 s.
+    """
+    dive, lost_s, errors_m, coasted = Dive(), range(300, 325), [], []
+    config = Config(frame=FrameSettings(lat=ORIGIN[0], lon=ORIGIN[1]), beacons=surveys_of(dive))
+    pipeline, navigator = Pipeline(config, "dive"), Navigator(config.navigator)
+    latest = LatestPose(stale_s=3, max_sigma_m=100, on_host_clock=True, start_is_known=True, is_surveyed=True)
+    ranges = [each for each in reversed(dive.inputs) if isinstance(each, Range)]
+
+    def told():
+        """The place, the depth, and whether a velocity comes with them."""
+        if output == "gps_input":
+            gps = autopilot.got("GPS_INPUT")[-1]
+            return complex(*x_y(gps.lat * 1e-7, gps.lon * 1e-7)), -gps.alt, not gps.ignore_flags & 8
+        sent, origin = autopilot.got("ODOMETRY")[-1], x_y(*(each * 1e-7 for each in autopilot.origin))
+        return complex(*origin) + complex(sent.y, sent.x), sent.z, math.isfinite(sent.vx)
+
+    with contextlib.ExitStack() as stack:
+        autopilot = stack.enter_context(Autopilot(VISO_ORIENT=2))
+        bridge = stack.enter_context(make_bridge("mavlink", port=autopilot.port, output=output))
+        turn_until(bridge, lambda _: autopilot.got("HEARTBEAT"))
+        start = time.monotonic()
+        for t in (step / 2 for step in range(2 * JOINED_S)):
+            state, now = dive.vehicle(t), start + t
+            autopilot.serve()
+            autopilot.sensors(math.pi / 2 - state.yaw, state.depth)
+            if int(t) not in lost_s:
+                autopilot.motion(state.starboard_mps, -state.forward_mps, state.down_mps, 97, dt_s=0.5)
+            inputs = bridge.turn(now)
+            while ranges[-1].t <= t - 1:
+                heard = ranges.pop()
+                inputs.append(Range(start + heard.t, heard.beacon, heard.range_m))
+            for step in map(pipeline.add, inputs):
+                if isinstance(step.measurement, Odometry) and (
+                    estimate := pipeline.estimate(step.measurement)
+                ):
+                    latest.take(navigator.add_estimate(estimate), now)
+            bridge.follow(latest, now)
+            if t >= 200:
+                place, depth_m, has_velocity = told()
+                errors_m.append(abs(place - dive.truth(t)[0]))
+                coasted += [] if has_velocity else [t]
+                assert depth_m == approx(state.depth, abs=0.3)
+    assert errors_m[-1] < NEAR_M and sorted(errors_m)[len(errors_m) // 2] < NEAR_M
+    assert (coasted[0], coasted[-1]) == approx((lost_s.start, lost_s.stop), abs=1.5)

@@ -56,11 +56,12 @@ class MoosDb:
         self.community = community
         self.refusal = ""
         self.registered = set()
+        self.told_time = 0  # how often a client has asked for it
         self.client = None
         self._server = socket.create_server(("127.0.0.1", 0))
         self.port = f"tcp://127.0.0.1:{self._server.getsockname()[1]}"
         self._held = {}
-        self._got = defaultdict(list)
+        self.posts = defaultdict(list)
 
     def __enter__(self):
         return self
@@ -84,7 +85,7 @@ class MoosDb:
 
     def got(self, key):
         self.serve()
-        return self._got[key]
+        return self.posts[key]
 
     def serve(self):
         if not self.client and select.select([self._server], [], [], 0)[0]:
@@ -116,13 +117,14 @@ class MoosDb:
         elif mail.kind == "i":
             self._send(Mail("W", "", self.clock(), 0.1, "", self.community))
         elif mail.kind == "T":
+            self.told_time += 1
             self._send(mail._replace(value=self.clock()))
         elif mail.kind == "R":
             self.registered.add(mail.key)
             if mail.key in self._held:
                 self._send(self._held[mail.key])
         else:
-            self._got[mail.key].append(mail)
+            self.posts[mail.key].append(mail)
 
     def _send(self, mail):
         try:
