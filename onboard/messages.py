@@ -276,14 +276,14 @@ OUTPUTS = _table(
 )
 NUMBERED = ("verdict", "inlier")  # each has its own gapless `seq`, and a history
 
-Input = Odometry | Range | Fix | Velocity | Heading | Depth | DeviceReport | NewDive
+Input = Odometry | Range | Fix | Velocity | Heading | Depth | DeviceReport
 
 _INPUT_OF_TYPE = {topic.type: topic for topic in INPUTS.values()}
 
 encode = msgspec.json.Encoder().encode
 
 
-def input_frames(message: Input, stamp: Stamp | None = None) -> tuple[bytes, bytes]:
+def input_frames(message: Input | NewDive, stamp: Stamp | None = None) -> tuple[bytes, bytes]:
     """The two frames that carry a message to the filter."""
     payload = encode(message)
     if stamp is not None:

@@ -115,7 +115,8 @@ def _millisiemens_per_cm(columns: Columns) -> float:
 
 def _in_water(points: list[_Point]) -> list[_Point]:
     """Without the samples that were taken in the air. Any other that cannot be true is an error."""
-    wet, dry = [], []
+    wet: list[_Point] = []
+    dry: list[_Point] = []
     for point in points:
         depth_m, speed_mps, line = point
         is_water = _SLOWEST_MPS <= speed_mps <= _FASTEST_MPS

@@ -18,7 +18,7 @@ from msgspec import Struct
 
 from gkcm.core.errors import InputError
 from gkcm.core.settings import require_within
-from gkcm.onboard.messages import Input, Stamp, input_frames
+from gkcm.onboard.messages import Input, NewDive, Stamp, input_frames
 from gkcm.onboard.transport.ipc_relay import IpcRelay
 
 # ZeroMQ hangs up on a peer that announces more, and what that peer had in flight is lost. So this is far
@@ -246,7 +246,7 @@ class Sender:
         self._context: zmq.Context[Any] = zmq.Context()
         self._socket = connect(self._context, zmq.PUSH, settings.input, keys, options=options)
 
-    def send(self, message: Input, *, wait_s: float = 0.0) -> bool:
+    def send(self, message: Input | NewDive, *, wait_s: float = 0.0) -> bool:
         """Queue a message, or count it as dropped if there is no room within `wait_s`."""
         topic, payload = input_frames(message, Stamp(self._name, self.sent))
         if wait_s > 0:
