@@ -17,6 +17,8 @@ from gkcm.core.settings import BeaconSettings
 from gkcm.drivers.events import Bearing, Heading, Tilt, TravelTime
 from gkcm.drivers.sensors.mounting import world_from_body, wrap
 
+UNNAMED = "unnamed"  # the beacon of a range that names none
+
 _STALE_S = 1.5  # an attitude that is further from a bearing in time says nothing of it
 _SPACING_S = 0.04  # closer attitudes are not kept, so that a fast compass cannot crowd out the old ones
 _KEPT = 1500  # attitudes, which span a minute or more: longer than any acoustic exchange

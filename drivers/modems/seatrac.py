@@ -6,7 +6,7 @@ import struct
 from typing import ClassVar, Literal
 
 from gkcm.core.settings import require_within
-from gkcm.drivers.events import Bearing, Event, Vector
+from gkcm.drivers.events import Bearing, Event
 from gkcm.drivers.framing import FrameError, LineFramer, reflected_crc, reflected_crc_table
 from gkcm.drivers.modems.modem import MAX_TRAVEL_TIME_S, Modem
 from gkcm.drivers.modems.usbl import UsblSettings, bearing_of, direction_of
@@ -40,19 +40,9 @@ def crc16(data: bytes) -> int:
     return reflected_crc(data, _CRC16_TABLE)
 
 
-def angles_bearing(
-    angles: tuple[float, float, float], tilt: tuple[float, float], mount_deg: Vector, sigma_deg: float
-) -> Bearing | None:
-    """From a fix's azimuth, elevation and fit error, and its roll and pitch, all in the beacon's own units.
-
-    The fix's easting and northing are of no use, since they rest on the beacon's magnetic compass.
-    """
-    azimuth, elevation, fit_error = angles
-    if not (abs(azimuth) <= 3600 and abs(elevation) <= 900):
-        return None
-    clockwise, up, roll, pitch = (math.radians(tenths / 10) for tenths in (azimuth, elevation, *tilt))
-    sigma_rad = math.radians(sigma_deg) * max(1.0, fit_error / _GOOD_FIT)
-    return bearing_of(direction_of(clockwise, up), sigma_rad, mount_deg, (roll, pitch))
+def bearing_sigma_rad(usual_deg: float, fit_error: float) -> float:
+    """From a fix's fit error, in the beacon's hundredths."""
+    return math.radians(usual_deg) * max(1.0, fit_error / _GOOD_FIT)
 
 
 class SeaTracSettings(UsblSettings, frozen=True, kw_only=True, tag="seatrac"):
@@ -133,10 +123,17 @@ class SeaTrac(Modem[SeaTracSettings]):
         return self._reply(source, travel_time_s, now, self._bearing(usbl_block, (roll, pitch)))
 
     def _bearing(self, block: bytes, tilt: tuple[int, int]) -> Bearing | None:
-        """The block counts its channels, and has a signal level for each. An X110 has no array of them."""
+        """The block counts its channels, and has a signal level for each. An X110 has no array of them.
+
+        The easting and northing that follow are of no use, since they rest on the beacon's magnetic compass.
+        """
         settings, channels = self.settings, block[0] if block else 0
         angles_at = 1 + 2 * channels
         if not settings.bearings or channels < 3 or len(block) < angles_at + _ANGLES.size:
             return None
-        angles = _ANGLES.unpack_from(block, angles_at)
-        return angles_bearing(angles, tilt, settings.mount_deg, settings.bearing_sigma_deg)
+        azimuth, elevation, fit_error = _ANGLES.unpack_from(block, angles_at)
+        if abs(azimuth) > 3600 or abs(elevation) > 900:
+            return None
+        clockwise, up, roll, pitch = (math.radians(tenths / 10) for tenths in (azimuth, elevation, *tilt))
+        sigma_rad = bearing_sigma_rad(settings.bearing_sigma_deg, fit_error)
+        return bearing_of(direction_of(clockwise, up), sigma_rad, settings.mount_deg, (roll, pitch))

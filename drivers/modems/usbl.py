@@ -35,7 +35,9 @@ def direction_of(clockwise_rad: float, elevation_rad: float) -> Vector:
     return level * math.cos(clockwise_rad), level * math.sin(clockwise_rad), -math.sin(elevation_rad)
 
 
-def bearing_of(in_head: Vector, sigma_rad: float, mount_deg: Vector, head_tilt: Tilt = (0.0, 0.0)) -> Bearing:
+def bearing_of(
+    in_head: Vector, sigma_rad: float, mount_deg: Vector, head_tilt: Tilt, *, is_level: bool = False
+) -> Bearing:
     """From a direction along the head's own forward, starboard and down axes, and the tilt that it senses.
 
     A head that has no tilt sensor reports zeros, which therefore say nothing.
@@ -44,4 +46,4 @@ def bearing_of(in_head: Vector, sigma_rad: float, mount_deg: Vector, head_tilt: 
     if any(head_tilt):
         roll, pitch = map(math.degrees, head_tilt)
         tilt = vehicle_attitude((roll, pitch, 0.0), mount_deg)[:2]
-    return Bearing(body_from_sensor(in_head, mount_deg), sigma_rad, tilt)
+    return Bearing(body_from_sensor(in_head, mount_deg), sigma_rad, tilt, is_level)

@@ -12,6 +12,12 @@ START_S = 1_700_000_000
 ODOMETRY, FIX = "nav_msgs/msg/Odometry", "sensor_msgs/msg/NavSatFix"
 RANGE = "acme/msg/Range"
 HEADER = "std_msgs/Header header\n"
+
+
+def _floats(names):
+    return "\n".join(f"float64 {name}" for name in names.split())
+
+
 CUSTOM = {
     RANGE: HEADER + "string beacon\nfloat64 range_m",
     "acme/msg/Stats": "int16 src\nfloat32 variance\nuint32 time",
@@ -22,6 +28,28 @@ CUSTOM = {
     "acme/msg/Cycle": HEADER + "acme/Bare[] replies",
     "acme/msg/Arrays": HEADER + "int32[] ids\nfloat64[] ranges",
     "acme/msg/Odd": HEADER + "int32 who\nfloat64 how_far",
+    "acme/msg/Twtt": HEADER + "uint8 remote_address\nfloat64 twtt_ms",
+    "acme/msg/Uptime": "uint8 id\nfloat64 range\nfloat64 time",
+    "acme/msg/Buoy": HEADER + "uint8 id\n" + _floats("range sigma source_x source_y source_depth"),
+    "acme/msg/Usbl": HEADER + "uint8 id\n" + _floats("range azimuth_deg elevation_deg"),
+    "acme/msg/Flat": HEADER + "uint8 id\n" + _floats("range azimuth azimuth_variance"),
+    "acme/msg/Nav": HEADER + _floats("north east depth_cm heading") + "\nbool locked",
+    # The rest have the fields of real drivers' types, less some that nothing reads.
+    "acme/msg/ModemRec": HEADER
+    + "uint8 dest_id\nuint8 src_id\nuint8[31] packet_data\nint16 attitude_yaw\nint16 attitude_pitch\n"
+    + "int16 attitude_roll\nbool range_valid\nuint32 range_count\nint32 range_time\nuint16 range_dist\n"
+    + "bool usbl_valid\nint16[4] usbl_rssi\nint16 usbl_azimuth\nint16 usbl_elevation\nint16 usbl_fit_error",
+    "acme/msg/PingTranspondersReply": HEADER
+    + "bool[] transponder_dest_mask\nbuiltin_interfaces/Time time_of_ping\n"
+    + _floats("owtt_a owtt_b owtt_c owtt_d"),
+    "acme/msg/mUSBLFix": HEADER
+    + "int32 source_id\nstring source_name\nint32 type\ngeometry_msgs/Point relative_position\n"
+    + _floats("range bearing elevation sound_speed bearing_raw elevation_raw"),
+    "acme/msg/DVLBeam": "int64 id\nbool valid\n" + _floats("velocity distance"),
+    "acme/msg/DVL": HEADER + "float64 altitude\nacme/DVLBeam[] beams",
+    "acme/msg/DVLDR": HEADER
+    + "geometry_msgs/Vector3 position\nint64 status\n"
+    + _floats("time pos_std roll pitch yaw"),
 }
 
 

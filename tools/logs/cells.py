@@ -9,6 +9,7 @@ import re
 from contextlib import suppress
 from datetime import UTC, datetime
 
+from gkcm.onboard.units import epoch_unit
 from gkcm.tools.logs.text import number, quoted
 
 _MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "-", "--"})
@@ -133,14 +134,6 @@ _YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-/](?P<month>\d\d?)[-/](?P<day>\d\d?)
 _DOTTED = re.compile(r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4}),? +(?P<time>.+)")
 _LOCAL_DATE = re.compile(r"(\w+[-/ ]\w+[-/, ]+\d{4}),? +(\d\d?:\d\d:\d\d(?:[.,]\d{1,6})?) ?([AaPp][Mm])?")
 _DATE_FORMS = ("%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y")
-_EPOCH_UNITS = ((1e17, 1e9, "nanoseconds"), (1e14, 1e6, "microseconds"), (1e11, 1e3, "milliseconds"))
-
-
-def epoch_unit(first_time: float) -> tuple[float, str]:
-    """Ticks a second, and their name. As seconds, a Unix time in a finer unit would be thousands of years."""
-    return next(
-        ((ticks, name) for least, ticks, name in _EPOCH_UNITS if first_time >= least), (1.0, "seconds")
-    )
 
 
 def parse_date(cell: str) -> datetime:

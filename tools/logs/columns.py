@@ -5,8 +5,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gkcm.onboard.units import QUATERNION, ROLES, SECONDS, TRAVEL_WAYS, is_range, name_key, unit_named
 from gkcm.tools.logs.text import quoted
-from gkcm.tools.logs.units import QUATERNION, ROLES, SECONDS, Choice, unit_named
+from gkcm.tools.logs.units import Choice
 
 # Beside the role's own name, which outranks these. Compared in lower case, without spaces and marks.
 _ALIASES = {
@@ -30,8 +31,6 @@ _ALIASES = {
 _ROLE_OF = {role.replace("_", ""): role for role in ROLES}
 _ALIAS_OF = {alias: role for role, aliases in _ALIASES.items() for alias in aliases.split()}
 _HEADINGS = {"heading", "hdg", "compass", "navheading", "compassheading", "trueheading"}
-TRAVEL_WAYS = {"owtt": "one", "onewaytraveltime": "one", "twtt": "two", "twowaytraveltime": "two"}
-TRAVEL_WAYS |= {"roundtriptime": "two", "traveltime": "", "tof": "", "timeofflight": ""}
 
 _BEACON_COLUMNS = (  # in order of preference
     re.compile(r"(?:ranges?|rng)(?:[ _.-]+to)?(?:[ _.-]+|(?=\d))(.+)", re.IGNORECASE),
@@ -64,21 +63,9 @@ def _label(header: str, unit_below: str) -> _Label:
     if found := re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]", name):
         name, unit = found[1].strip(), found[2].strip()
     elif (found := re.fullmatch(r"(.*[^ _/])[ _/]{1,3}([^ _/]+)", name)) and unit_named(found[2]):
-        names_beacon = header_key(found[1]) in ("range", "ranges") and len(found[2]) == 1 and found[2] != "m"
+        names_beacon = name_key(found[1]) in ("range", "ranges") and len(found[2]) == 1 and found[2] != "m"
         name, unit = (name, unit) if names_beacon else (found[1], found[2])  # "range_H" is not in hours
-    return _Label(
-        name, header_key(name), None if unit.lower() in _UNITLESS_NOTES else unit_named(unit) or unit
-    )
-
-
-def unit_in_name(name: str) -> tuple[str, str | None]:
-    """From "range_m", "range" and "m"."""
-    label = _label(name, "")
-    return label.name, label.unit
-
-
-def header_key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).lower()
+    return _Label(name, name_key(name), None if unit.lower() in _UNITLESS_NOTES else unit_named(unit) or unit)
 
 
 def _role(label: _Label) -> str | None:
@@ -140,6 +127,8 @@ def assign(
     columns: dict[str, Column] = {}
     applied = {choice for choice in choices if choice.header is None}
     for choice in choices:
+        if choice.role == "elevation":
+            raise ValueError("--column elevation is for bags: a table's azimuth must be level")
         matches = _chosen(choice, headers)
         if not matches and is_position(choice) and 1 <= int(choice.header or 0) <= len(headers):
             matches = [int(choice.header or 0) - 1]
@@ -209,7 +198,7 @@ def _unit(role: str, header: str, label: _Label) -> str | None:
         if label.unit == "deg" or (label.key == "navheading" and not label.unit):
             return "compass"
         raise ask("does not say which way it turns, or in what", "compass (degrees from north)", "deg", "rad")
-    if role.startswith("range") and (label.key in TRAVEL_WAYS or label.unit in SECONDS):
+    if is_range(role) and (label.key in TRAVEL_WAYS or label.unit in SECONDS):
         if (unit := f"{TRAVEL_WAYS.get(label.key)}-way-{label.unit}") in units:
             return unit
         raise ask("is a travel time, but of which kind", "one-way-s", "two-way-s", "the same in ms or us")

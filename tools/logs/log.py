@@ -16,8 +16,6 @@ from gkcm.core.geodesy import Origin
 from gkcm.core.measurements import Fix, Odometry, Range
 from gkcm.tools.logs.text import printable, quoted
 
-UNNAMED = "unnamed"  # the beacon of a range that names none
-
 
 class Input(NamedTuple):
     measurement: Odometry | Range | Any  # also a Fix, but only under `ReadOptions.fixes`

@@ -137,7 +137,8 @@ class _Reader:
 
     def _read_report(self, t: float, variable: str, value: str, robot: str) -> None:
         report = read_range_report(variable, value, needs_beacon=not self._options.config.filter.unlabelled)
-        range_m = self._convert.get(variable, float)(report.range)
+        unit = self._choices[variable].unit if variable in self._choices else None
+        range_m = converter(f"range.{report.beacon}", unit, self._options)(report.range)
         heard = Range(self._own_time(t, report.time), report.beacon, range_m)
         stamp = t if report.time is None else report.time
         self._reports.append(_Report(variable, report.robot or robot.lower(), stamp, heard))

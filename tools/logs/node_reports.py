@@ -5,9 +5,10 @@ import re
 from typing import NamedTuple
 
 from gkcm.core.measurements import Odometry
+from gkcm.drivers.sensors.mounting import yaw_from_heading
 from gkcm.onboard.bridges.moos.reports import pairs
 from gkcm.tools.logs.text import number
-from gkcm.tools.logs.units import from_compass, limits
+from gkcm.tools.logs.units import limits
 
 NODE_REPORT = re.compile(r"NODE_REPORT(?:_(.+))?")  # with LOCAL, or a vehicle's name
 
@@ -37,5 +38,5 @@ def read_node_report(t: float, value: str) -> NodeReport:
     if x is None or y is None or heading is None:
         return NodeReport(robot, time, None)
     return NodeReport(
-        robot, time, Odometry(t, x, y, from_compass(heading), get("dep", "depth")), is_in_degrees
+        robot, time, Odometry(t, x, y, yaw_from_heading(heading), get("dep", "depth")), is_in_degrees
     )

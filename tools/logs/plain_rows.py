@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gkcm.core.measurements import Odometry
+from gkcm.onboard.units import QUATERNION, is_range, yaw_of
 from gkcm.tools.logs.cells import FLAGS, Clock, Numbers, is_missing
 from gkcm.tools.logs.columns import Column
-from gkcm.tools.logs.units import QUATERNION, limits, yaw_of
+from gkcm.tools.logs.units import limits
 
 
 class PlainRows(NamedTuple):
@@ -39,7 +40,7 @@ def read_plain(
     robot = ""
     for role, (at, header, unit) in columns.items():
         column = cells[at]
-        if role.startswith(("range", "beacon", "fix_")):
+        if is_range(role) or role.startswith(("beacon", "fix_")):
             is_plain &= _where(column, is_missing)
         elif role == "robot":
             robot = max(sorted(set(column)), key=column.count)

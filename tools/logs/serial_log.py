@@ -20,7 +20,7 @@ from gkcm.onboard.config import Config
 from gkcm.onboard.device.inputs import as_input
 from gkcm.onboard.filter.dead_reckoning import DeadReckoner
 from gkcm.onboard.messages import DeviceReport
-from gkcm.tools.logs.cells import epoch_unit
+from gkcm.onboard.units import epoch_unit
 from gkcm.tools.logs.earth import origin_note, track_of
 from gkcm.tools.logs.log import Input, Log, counted, listed
 from gkcm.tools.logs.text import Text, progress

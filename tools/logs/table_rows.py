@@ -10,20 +10,23 @@ from dataclasses import dataclass, field
 from itertools import zip_longest
 
 from gkcm.core.measurements import Fix, Odometry, Range
+from gkcm.onboard.acoustics import UNNAMED
+from gkcm.onboard.units import QUATERNION, ROLES, SECONDS, name_key, yaw_of
 from gkcm.tools.logs.cells import FLAGS, Clock, Numbers, is_missing
-from gkcm.tools.logs.columns import assign, header_key
+from gkcm.tools.logs.columns import assign
 from gkcm.tools.logs.degrees import read_angle
-from gkcm.tools.logs.log import UNNAMED, counted, listed
+from gkcm.tools.logs.log import counted, listed
 from gkcm.tools.logs.options import ReadOptions
 from gkcm.tools.logs.plain_rows import read_plain
-from gkcm.tools.logs.rostopic import is_rostopic, rostopic_choices
+from gkcm.tools.logs.rostopic import is_rostopic, known_ranges, rostopic_choices
 from gkcm.tools.logs.table import BLOCK_LINES, Block, Table
+from gkcm.tools.logs.table_bearings import AZIMUTH_ROLES, BearingColumns
 from gkcm.tools.logs.text import quoted
-from gkcm.tools.logs.units import QUATERNION, ROLES, SECONDS, Choice, converter, limits, yaw_of
+from gkcm.tools.logs.units import Choice, converter, limits
 
 _PAIRS = [(f"{of}{a}", f"{of}{b}") for of in ("", "source_", "fix_") for a, b in (("x", "y"), ("lon", "lat"))]
 _NO_FIXES = [Choice(role, None, None) for role in ROLES if role.startswith("fix_")]
-_NOT_NUMBERS = ("t", "date", "valid", "robot", "beacon")
+_NOT_NUMBERS = ("t", "date", "valid", "robot", "beacon", "range_valid", *AZIMUTH_ROLES)
 _WHOLE_NUMBER = re.compile(r"(\d+)[.,]0+")  # pandas writes beacon 2 as 2.0 in a column that has blanks
 _WITH_EXPONENT = re.compile(r"\d\.\d+[eE]\+0\d")  # and numpy as 2.000e+00
 
@@ -48,9 +51,11 @@ class RowReader:
         self.table = table
         self.text = table.text
         choices = [*choices, *([] if options.fixes else _NO_FIXES)]
+        self._options, self._known_ranges = options, None
         if is_rostopic(table.headers):
             first_row = dict(zip_longest(table.headers, table.first_row[: len(table.headers)], fillvalue=""))
-            choices += rostopic_choices(self.text.name, first_row, choices)
+            self._known_ranges = known_ranges(self.text.name, table.headers, choices, options)
+            choices += rostopic_choices(self.text.name, first_row, choices, options)
         self._absent = {choice.role for choice in choices if choice.header is None}
         self._unlabelled = bool(options.config.filter.unlabelled)
         try:
@@ -85,10 +90,13 @@ class RowReader:
         )
         self._numbers = Numbers(options.decimal, commas_likely=table.delimiter == ";")
         self._converters = {
-            role: converter(role, column.unit, options)
+            role: converter(
+                role, None if role == "range" else column.unit, options
+            )  # once its beacon is known
             for role, column in self.columns.items()
             if role not in _NOT_NUMBERS
         }
+        self._bearings = BearingColumns(self.columns, self._numbers)
         self._readers = [(role, self.columns[role].at, self._reader(role)) for role in self._converters]
         time_unit = self.columns["t"].unit if "t" in self.columns else None
         self._clock = Clock(self._numbers, SECONDS.get(time_unit or "", time_unit))
@@ -117,7 +125,7 @@ class RowReader:
             raise self.missing("beacon", "beacon", ", or give beacon=none for one beacon, or --unlabelled N")
         if "t" not in self.columns:
             # Rows can stand in for times only where no other column could be the time.
-            goats = "x" in self.columns and header_key(self.columns["x"].header) == "insxyz1"
+            goats = "x" in self.columns and name_key(self.columns["x"].header) == "insxyz1"
             if not alone or not ("t" in have or (self._beacon_roles and (goats or not self._unused))):
                 raise self.missing("time", "t", ", or count a second a row by t=none" if alone else "")
 
@@ -129,6 +137,8 @@ class RowReader:
                 self._read_by_row(block)
         if doubt := self._numbers.doubt():
             raise self.text.error(*doubt)
+        for rows in self._robots.values():
+            rows.ranges = self._bearings.checked(rows.ranges)
         return {robot: rows for robot, rows in self._robots.items() if rows.count}
 
     def _read_by_column(self, block: Block) -> bool:
@@ -181,8 +191,9 @@ class RowReader:
         if "z" in self.columns:
             notes.append(f"{quoted(self.columns['z'].header)} read as up, so depth is its negative")
         for role, column in self.columns.items():
-            if column.unit and (column.unit.startswith("compass") or "-way-" in column.unit):
+            if column.unit and (column.unit.startswith(("compass", "clockwise")) or "-way-" in column.unit):
                 notes.append(f"{quoted(column.header)} read as {role}, in the unit {column.unit}")
+        notes += self._bearings.notes()
         dropped = Counter(
             {f"{why}, the first on line {lines[0]}": len(lines) for why, lines in self._dropped.items()}
         )
@@ -265,7 +276,7 @@ class RowReader:
                 self._dropped["poses with a blank or non-finite x, y or yaw"].append(self._line)
             return None
         depth = get("depth") if (z := get("z")) is None else 0.0 - z
-        valid = self._is_valid() if "valid" in columns else True
+        valid = self._flag("valid") if "valid" in columns else True
         return Odometry(t, x, y, yaw, depth, get("var_xy"), get("var_yaw"), valid, int(get("epoch") or 0))
 
     def _yaw(self, values: _Values) -> float | None:
@@ -273,10 +284,10 @@ class RowReader:
         known = [part for part in parts if part is not None]
         return yaw_of(*known, is_ned=self.columns["qw"].unit == "ned") if len(known) == 4 else None
 
-    def _is_valid(self) -> bool:
-        flag = self._cell("valid")
+    def _flag(self, role: str) -> bool:
+        flag = self._cell(role)
         if not is_missing(flag) and flag.lower() not in FLAGS:
-            raise ValueError(f"valid must be 1, 0, true or false, not {quoted(flag)}")
+            raise ValueError(f"{role} must be 1, 0, true or false, not {quoted(flag)}")
         return FLAGS.get(flag.lower(), True)
 
     def _fix(self, t: float, values: _Values) -> Fix | None:
@@ -291,6 +302,8 @@ class RowReader:
         return None
 
     def _ranges(self, t: float, values: _Values) -> list[Range]:
+        if self._known_ranges:
+            return self._known_ranges(t, self._cells)
         get, heard = values.get, []
         for role in self._beacon_roles:
             if (range_m := get(role)) is not None and not math.isnan(range_m):
@@ -299,11 +312,17 @@ class RowReader:
             heard.append(named)
         if not heard:
             return []
+        if not self._flag("range_valid"):
+            self._dropped["ranges that are marked as not valid"].append(self._line)
+            return []
         x, y = get("source_x", get("source_lon")), get("source_y", get("source_lat"))
         if (x is None) != (y is None):
             raise ValueError("the source's position needs both of its coordinates")
         source = (x, y, get("source_depth"), get("source_sigma"))
-        return [Range(t, beacon, range_m, get("sigma") or None, *source) for beacon, range_m in heard]
+        bearing = self._bearings.read(self._cells, self._line) if len(heard) == 1 else (None, None)
+        return [
+            Range(t, beacon, range_m, get("sigma") or None, *source, *bearing) for beacon, range_m in heard
+        ]
 
     def _named_range(self, range_m: float | None) -> tuple[str, float] | None:
         beacon = self._cell("beacon")
@@ -322,4 +341,6 @@ class RowReader:
             beacon = repr(float(beacon)) if _WITH_EXPONENT.fullmatch(beacon) else beacon
             whole = _WHOLE_NUMBER.fullmatch(beacon)
             beacon = whole[1] if whole else unicodedata.normalize("NFC", beacon)
-        return beacon or UNNAMED, range_m
+        return beacon or UNNAMED, converter(f"range.{beacon}", self.columns["range"].unit, self._options)(
+            range_m
+        )

@@ -3,7 +3,8 @@
 import re
 from typing import NamedTuple
 
-UNNAMED = "unnamed"  # the beacon of a report that names none
+from gkcm.onboard.acoustics import UNNAMED
+
 BURST_S = 0.02  # the parts of one pose are posted one after another, within this time
 _REPORT_AGE_S = 600.0  # a report's own time that is further than this from its posting is on another clock
 

@@ -1,4 +1,4 @@
-"""The ROS 2 node: a program of its own, for the ROS installation's Python. It is never imported.
+"""The ROS 2 node: a program of its own, for the ROS installation's Python. No daemon imports it.
 
 That Python is 3.10 on Humble and has none of our libraries, so this file uses only rclpy and the standard
 library. It knows nothing of navigation. Over the socket that it inherits, each packet is a JSON object:
@@ -21,7 +21,7 @@ import threading
 from typing import Any
 
 _PACKET_BYTES = 1 << 18
-_LONGEST_ARRAY = 36  # a covariance. Longer ones are payloads, and are left out.
+_LONGEST_ARRAY = 100  # more than a covariance, or the beacons of any array. Longer ones are left out.
 _QUEUE_DEPTH = 500  # holds the ranges that are accepted together when a beacon is found
 
 
@@ -35,7 +35,9 @@ def message_type(name: str) -> Any:
 
 def to_plain(value: Any) -> Any:
     if hasattr(value, "get_fields_and_field_types"):
-        return {name: to_plain(getattr(value, name)) for name in value.get_fields_and_field_types()}
+        fields = {name: to_plain(getattr(value, name)) for name in value.get_fields_and_field_types()}
+        # Its fields are those of a Time.
+        return fields | {"is_duration": True} if type(value).__name__ == "Duration" else fields
     if isinstance(value, bytes):  # an octet
         return int.from_bytes(value[:8], "big")
     if isinstance(value, str | int | float):

@@ -7,12 +7,29 @@ from typing import Literal
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Fix
 from gkcm.core.settings import require_within
-from gkcm.drivers.events import Pose, TravelTime
+from gkcm.drivers.events import Pose, TravelTime, Vector
+from gkcm.drivers.modems.usbl import BEARING_SIGMA_DEG, require_head
+from gkcm.drivers.sensors.mounting import ZERO
+from gkcm.onboard.acoustics import Ranging
 from gkcm.onboard.bridges.base import BridgeSettings
+from gkcm.onboard.ros.fields import RANGE_ROLES, Named, Names
+from gkcm.onboard.ros.poses import POSE_ROLES
+from gkcm.onboard.ros.ranges import ANY_TRAVEL_TIME, RangeOptions
+from gkcm.onboard.units import split_unit
 
 _TOPIC = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 _TYPE = re.compile(r"\w+/(msg/)?\w+", re.ASCII)
 ROLES = ("odometry", "range", "fix")
+_SHORT_KEYS = {
+    "beacon_field": "beacon",
+    "range_field": "range",
+    "travel_time_field": "range",
+    "sigma_field": "sigma",
+}
+
+
+def field_key(role: str, path: str) -> str:
+    return f'fields.{role} = "{path}"'
 
 
 class Ros2Settings(BridgeSettings, frozen=True, kw_only=True, tag="ros2"):
@@ -30,11 +47,15 @@ class Ros2Settings(BridgeSettings, frozen=True, kw_only=True, tag="ros2"):
     travel_time_field: str = ""  # in place of a range; one way, unless it has a usual name for two
     turnaround_s: float = 0.0  # taken off a two-way time
     sigma_field: str = ""
+    fields: dict[str, str] = {}  # noqa: RUF012  # PATH or PATH:UNIT, by any role of a range or a pose
+    mount_deg: Vector = ZERO  # of a USBL head
+    bearing_sigma_deg: float = BEARING_SIGMA_DEG
     fix_topic: str = ""
     fix_type: str = ""
     namespace: str = "/gkcm"  # of the topics that are published
     map_frame: str = "map"
     base_frame: str = "base_link"
+    publish_tf: bool = False  # from `map_frame` to the odometry's frame
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,6 +68,9 @@ class Ros2Settings(BridgeSettings, frozen=True, kw_only=True, tag="ros2"):
             raise InputError("setup or python holds a null character")
         if self.range_field and self.travel_time_field:
             raise InputError("give range_field or travel_time_field, but not both")
+        require_head(self.mount_deg, self.bearing_sigma_deg)
+        if (self.pose_names or not self.odometry_topic) and self.publish_tf:
+            raise InputError("publish_tf needs an odometry_topic with a standard pose, to know its frame")
         for role, (topic, kind) in self.subscriptions.items():
             if not _TOPIC.fullmatch(topic):
                 raise InputError(f"{role}_topic = {topic!r} is not the name of a ROS topic")
@@ -78,6 +102,35 @@ class Ros2Settings(BridgeSettings, frozen=True, kw_only=True, tag="ros2"):
             for role, topic in topics.items()
             if topic
         }
+
+    @property
+    def pose_names(self) -> Names:
+        return {role: each for role, each in self._names().items() if role in POSE_ROLES}
+
+    @property
+    def range_names(self) -> Names:
+        return {role: each for role, each in self._names().items() if role not in POSE_ROLES}
+
+    def range_options(self, ranging: Ranging) -> RangeOptions:
+        head = self.mount_deg, self.bearing_sigma_deg
+        return RangeOptions(self.range_names, field_key, ranging, self.turnaround_s, *head)
+
+    def _names(self) -> Names:
+        given = [(key, role, text) for key, role in _SHORT_KEYS.items() if (text := getattr(self, key))]
+        given += [(f"fields.{role}", role, text) for role, text in self.fields.items()]
+        names: dict[str, Named] = {}
+        for key, role, text in given:
+            if role not in (*RANGE_ROLES, *POSE_ROLES) and not re.fullmatch(r"range\..+", role):
+                raise InputError(f"{key}: the roles are {', '.join((*RANGE_ROLES, *POSE_ROLES))}")
+            if role in names or not text:
+                raise InputError(f"{key} is {'given by another key too' if text else 'empty'}")
+            try:
+                path, unit = split_unit(role, text)
+            except InputError as cause:
+                raise InputError(f"{key}: {cause}") from None
+            unit = unit or (ANY_TRAVEL_TIME if key == "travel_time_field" else None)
+            names[role] = Named(None if path == "none" else path, unit)
+        return names
 
     def topic(self, name: str) -> str:
         return f"/{self.namespace.removeprefix('/')}/{name}"

@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 from gkcm.core.errors import InputError
 from gkcm.core.geodesy import Origin
 from gkcm.core.measurements import Fix, Odometry, Range
+from gkcm.onboard.units import yaw_of
 from gkcm.tools.logs import ReadOptions, read_log
-from gkcm.tools.logs.units import yaw_of
 from support import bags
 from support.bags import FIX, ODOMETRY, START_S, header, odometry, ranges, write_bag
 from support.logs import dive, measurements, said, table
@@ -129,7 +129,7 @@ def test_range_messages_of_other_shapes(bag, type, fields, options, expected):
 def test_one_source_with_several_destinations_is_not_taken_for_one_beacon(bag):
     pings = [("/r", "acme/msg/Reply", header(T) | {"src": 1, "dest": to, "owtt": 0.1}) for to in (2, 3)]
     path = bag([*odometry(ROWS), *pings])
-    assert refusal(path).endswith("say which is the beacon, with --column beacon=dest or beacon=src")
+    assert refusal(path).endswith("say which is the beacon, with --column beacon=dest or --column beacon=src")
     for field, names in [("dest", ["2", "3"]), ("src", ["1", "1"])]:
         assert [each.beacon for each in read(path, columns=[f"beacon={field}"]).ranges.values()] == names
 
@@ -138,6 +138,8 @@ def test_topics_that_only_look_like_inputs_are_left_alone(bag):
     shifted = [[t, x + 50, *rest] for t, x, *rest in ROWS]
     others = [
         ("/altimeter", "sensor_msgs/msg/Range", header(T) | {"range": 3}),
+        ("/dvl/data", "acme/msg/DVL", header(T) | {"beams": [{"id": 1, "distance": 4, "valid": True}]}),
+        ("/dvl/position", "acme/msg/DVLDR", header(T)),
         ("/camera/pose", "geometry_msgs/msg/PoseStamped", header(T)),
         ("/gkcm/fix", FIX, header(T) | {"latitude": 5}),
         *odometry(shifted, "/gkcm/odometry"),
@@ -146,6 +148,17 @@ def test_topics_that_only_look_like_inputs_are_left_alone(bag):
     assert_whole(log := read(bag(DIVE + others)))
     assert log.truth.track == [tuple(row[:3]) for row in shifted]
     assert "unused topics: /altimeter (1), /camera/pose (1)" in said(log)
+
+
+def test_the_topic_of_a_custom_pose_is_found_by_its_fields(bag):
+    poses = [
+        ("/nav", "acme/msg/Nav", header(t) | {"east": x, "north": y, "heading": yaw, "depth_cm": 750})
+        for t, x, y, yaw, *_ in ROWS
+    ]
+    columns = ["x=east", "y=north", "yaw=heading:rad", "depth=depth_cm"]
+    assert_whole(read(bag(poses + ranges(ROWS) + odometry(ROWS[:1])), columns=columns))
+    dvl = ("/dvl/position", "acme/msg/DVLDR", header(T) | {"position": {"y": 2}, "status": 1})
+    assert read(bag([dvl, *ranges(ROWS)])).odometry == [Odometry(T, 0, -2, 0, valid=False)]
 
 
 def test_a_choice_between_topics_is_the_user_s(bag):
@@ -176,12 +189,13 @@ def test_what_cannot_be_read_is_explained(bag, files):
         ),
         (
             {"topics": ["range=/odd"]},
-            "/odd has no beacon field among header.stamp, header.frame_id, who, how_far",
+            "the range: it has no range field among header.stamp, header.frame_id, who, how_far",
         ),
         ({"topics": ["range=/absent"]}, "no messages on '/absent'; it holds /odd"),
-        ({"topics": ["odometry=/odd"]}, "/odd is a acme/msg/Odd, not nav_msgs/msg/Odometry"),
+        ({"topics": ["odometry=/odd", "range=none"]}, "/odd (acme/msg/Odd) cannot be the odometry"),
+        ({"topics": ["fix=/odd"]}, "/odd is a acme/msg/Odd, not sensor_msgs/msg/NavSatFix"),
         ({"topics": ["/odd"]}, "--topic takes ROLE=TOPIC"),
-        ({"columns": ["yaw=who"]}, "--column yaw: in a bag it names only"),
+        ({"columns": ["lat=who"]}, "--column lat: in a bag it names only"),
         ({"msg_paths": ["absent"]}, "--msg absent is neither"),
     ]:
         assert cause in refusal(path, **options)

@@ -2,7 +2,7 @@
 
 import struct
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,12 @@ from rosbags.serde import SerdeError
 
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Fix
-from gkcm.tools.logs.bags.fields import ROLES
+from gkcm.tools.logs.bags.channel import Channel
 from gkcm.tools.logs.bags.message_types import MessageType, UndefinedError, msg_files
-from gkcm.tools.logs.bags.poses import FIX, POSES, read_fix, read_pose
-from gkcm.tools.logs.bags.ranges import RangeReader
-from gkcm.tools.logs.bags.storage import BagFile, Channel, plain
+from gkcm.tools.logs.bags.poses import POSES
+from gkcm.tools.logs.bags.readers import Reader, Readers
+from gkcm.tools.logs.bags.setup import Setup
+from gkcm.tools.logs.bags.storage import BagFile, plain
 from gkcm.tools.logs.bags.topics import Topics
 from gkcm.tools.logs.earth import origin_note, track_of
 from gkcm.tools.logs.log import Log, Truth, counted, in_time_order
@@ -27,48 +28,39 @@ from gkcm.tools.logs.units import Choice
 _FORMATS = {"bag": "ROS 1 bag", "sqlite3": "ROS 2 bag (sqlite3)", "mcap": "ROS bag (MCAP)"}
 _SIMULATED_S = 1e8  # a clock that reads less than this did not start in 1970, so may well read 0
 
-_Reader = Callable[[bytes], Iterable[Any]]  # a message's measurements, or None for each that it lacks
-
 
 def read_bag(name: str, paths: Sequence[Path], choices: Sequence[Choice], options: ReadOptions) -> Log:
-    for choice in choices:
-        if choice.role not in ROLES:
-            raise InputError(f"--column {choice.role}: in a bag it names only a range's {', '.join(ROLES)}")
+    setup = Setup(choices, options)
     with ExitStack() as stack:
         files = [BagFile(path, stack) for path in paths]
         counts = sum((file.counts for file in files), Counter[Channel]())
         beside = [file for folder in {path.parent for path in paths} for file in sorted(folder.glob("*.msg"))]
         definitions = [*msg_files(options.msg_paths), *beside]
         types, undefined = _define(counts, definitions)
-        roles = Topics(name, counts, types, undefined).choose(choices, options)
-        readers: dict[Channel, _Reader] = {}
-        range_readers, notes = [], []
+        try:
+            roles = Topics(name, counts, types, undefined, setup).choose()
+        except InputError as error:  # the topic may be in what is lost
+            raise InputError(
+                "; ".join([*(note for file in files for note in file.notes), str(error)])
+            ) from None
+        readers = Readers(setup)
         for channel in sorted(counts, key=lambda each: roles.get(each.topic, "")):
             if (role := roles.get(channel.topic)) and channel not in undefined:
-                if role.startswith("range"):
-                    fields = types[channel].fields if channel in types else []
-                    ranges = RangeReader(
-                        channel.topic, fields, choices, options, beacon=role.partition(".")[2]
-                    )
-                    range_readers.append(ranges)
-                    readers[channel], how = _range_reader(ranges, types[channel]), f", {ranges.describe()}"
-                else:
-                    readers[channel], how = _pose_reader(channel, role, types.get(channel))
-                notes.append(f"{role.partition('.')[0]}: {channel.topic} ({channel.type}){how}")
-        found = _read(files, readers, sum(counts[each] for each in readers), notes)
-    for ranges in range_readers:
-        ranges.check_addresses()
+                readers.add(channel, role, types.get(channel))
+        notes = readers.notes
+        found = _read(files, readers.by_channel, sum(counts[each] for each in readers.by_channel), notes)
 
     by_role: dict[str, list[Any]] = defaultdict(list)
     for topic, role in roles.items():
         by_role[role.partition(".")[0]] += found[topic]
+    ranges = readers.finish(by_role["range"])
     odometry, origin = by_role["odometry"], None
     if odometry and isinstance(odometry[0], Fix):
         odometry, origin = track_of(name, odometry, options.config)
         notes.append(origin_note(origin))
-    unused = Counter({each.topic: count for each, count in counts.items() if each not in readers})
+    unused = Counter({each.topic: count for each, count in counts.items() if each not in readers.by_channel})
     notes += counted("unused topics", unused)
-    inputs = in_time_order(odometry, dict(enumerate(by_role["range"])), by_role["fix"])
+    inputs = in_time_order(odometry, dict(enumerate(ranges)), by_role["fix"])
     truth = Truth(sorted((each.t, each.x, each.y) for each in by_role["truth"])) if by_role["truth"] else None
     return Log(name, _FORMATS[files[0].kind or "mcap"], inputs, truth, notes, [*paths, *definitions], origin)
 
@@ -79,30 +71,17 @@ def _define(
     types, undefined = {}, {}
     known: dict[Channel, MessageType] = {}  # by the channel without its topic, since many share a type
     for channel in channels:
-        if channel.type not in POSES:
-            try:
-                key = channel._replace(topic="")
-                types[channel] = known[key] = known.get(key) or MessageType(channel, files)
-            except UndefinedError as missing:
+        try:
+            key = channel._replace(topic="")
+            types[channel] = known[key] = known.get(key) or MessageType(channel, files)
+        except UndefinedError as missing:
+            if channel.type not in POSES:
                 undefined[channel] = str(missing)
     return types, undefined
 
 
-def _range_reader(ranges: RangeReader, type: MessageType) -> _Reader:
-    return lambda data: list(ranges.read(type.decode(data)))
-
-
-def _pose_reader(channel: Channel, role: str, type: MessageType | None) -> tuple[_Reader, str]:
-    """Of poses or fixes, and what to tell the user of how it reads."""
-    if type and channel.type == FIX:
-        return lambda data: [read_fix(type.decode(data))], ", with a yaw of 0" * (role == "odometry")
-    if channel.type not in POSES:
-        raise InputError(f"{channel.topic} holds messages of several types, among them {channel.type}")
-    return lambda data: [read_pose(channel, data)], ""
-
-
 def _read(
-    files: Sequence[BagFile], readers: dict[Channel, _Reader], total: int, notes: list[str]
+    files: Sequence[BagFile], readers: dict[Channel, Reader], total: int, notes: list[str]
 ) -> dict[str, list[Any]]:
     """Each topic's measurements, in the order received."""
     found: dict[str, list[Any]] = defaultdict(list)
@@ -114,13 +93,16 @@ def _read(
         topic = channel.topic
         try:
             measurements = readers[channel](plain(channel, data))
+        except InputError as cause:
+            passed[f"messages on {topic}, where {cause}"] += 1
+            continue
         except (SerdeError, ValueError, LookupError, struct.error):
             passed[f"messages on {topic} that are damaged or do not fit their definition"] += 1
             continue
+        if isinstance(measurements, str):
+            passed[f"messages on {topic} without {measurements}"] += 1
+            continue
         for each in measurements:
-            if each is None:
-                passed[f"messages on {topic} without a position"] += 1
-                continue
             if not each.t:
                 unstamped[topic][len(found[topic])] = received_ns / 1_000_000_000
             found[topic].append(each)

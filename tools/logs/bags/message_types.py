@@ -11,8 +11,8 @@ from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, TypesysError, get_types_from_idl, get_types_from_msg, get_typestore
 
 from gkcm.core.errors import InputError
-from gkcm.tools.logs.bags.fields import Field
-from gkcm.tools.logs.bags.storage import Channel
+from gkcm.onboard.ros.fields import Field
+from gkcm.tools.logs.bags.channel import Channel
 from gkcm.tools.logs.text import read_text
 
 _TIMES = {"builtin_interfaces/msg/Time": "time", "builtin_interfaces/msg/Duration": "duration"}

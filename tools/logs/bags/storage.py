@@ -1,32 +1,24 @@
 """One file of a bag, as channels and serialised messages, whatever its storage format."""
 
+import mmap
 import shutil
 import sqlite3
 import tempfile
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote
 
 import zstandard
-from mcap import records
-from mcap.stream_reader import StreamReader
 from rosbags.rosbag1 import Reader as Ros1Reader
-from rosbags.rosbag2.storage_mcap import McapReader
 from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader
-from rosbags.typesys.msg import normalize_msgtype
 
 from gkcm.core.errors import InputError
+from gkcm.tools.logs.bags.channel import Channel, Message
 from gkcm.tools.logs.bags.files import ZSTD, kind_of
-
-
-class Channel(NamedTuple):
-    topic: str
-    type: str  # as in nav_msgs/msg/Odometry, also for ROS 1
-    definition: str  # empty if the bag has none
-    is_ros1: bool
+from gkcm.tools.logs.bags.mcap_file import McapFile
 
 
 class BagFile:
@@ -34,9 +26,10 @@ class BagFile:
 
     def __init__(self, path: Path, stack: ExitStack) -> None:
         self.path = path
-        self.notes: list[str] = []
         self.counts: Counter[Channel] = Counter()
-        self._reader: Any = None  # None for an MCAP file that must be read as a stream
+        self._reader: Any = None
+        self._mcap: McapFile | None = None  # in place of a reader
+        self._loss = ""
         try:
             self._readable = _unpacked(path, stack)
             self.kind = kind_of(self._readable)
@@ -48,57 +41,48 @@ class BagFile:
             raise InputError(f"{path} cannot be read as a ROS bag ({error}){remedy}") from None
 
     def _open(self, stack: ExitStack) -> None:
-        reader: Any
-        if self.kind == "bag":
-            reader = Ros1Reader(self._readable)
-        elif self.kind == "sqlite3":  # rosbags puts the path into a URI as it is
-            reader = Sqlite3Reader(Path(quote(bytes(self._readable.absolute()))))
-        else:
-            reader = McapReader(self._readable)
-        try:
-            reader.open()
-        except Exception:
-            if self.kind != "mcap":
-                raise
-            with suppress(Exception):  # `messages` meets the same damage, and tells of it
-                for channel, _, _ in self._stream():
-                    self.counts[channel] += 1
+        if self.kind not in ("bag", "sqlite3"):
+            file = stack.enter_context(self._readable.open("rb"))
+            self._mcap = McapFile(stack.enter_context(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)))
+            self.counts = +self._mcap.counts
             return
-        stack.callback(reader.close)
-        self._reader = reader
+        if self.kind == "bag":
+            self._reader = Ros1Reader(self._readable)
+        else:  # rosbags puts the path into a URI as it is
+            self._reader = Sqlite3Reader(Path(quote(bytes(self._readable.absolute()))))
+        self._reader.open()
+        stack.callback(self._reader.close)
         self._channels = {
             each.id: Channel(each.topic, each.msgtype, each.msgdef.data, self.kind == "bag")
-            for each in reader.connections
+            for each in self._reader.connections
         }
-        for each in reader.connections:
+        for each in self._reader.connections:
             self.counts[self._channels[each.id]] += each.msgcount
 
-    def messages(self, topics: Collection[str]) -> Iterator[tuple[Channel, int, bytes]]:
-        """Each after its channel and the time of its receipt, in nanoseconds."""
+    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+        expected = sum(count for channel, count in self.counts.items() if channel.topic in topics)
+        read = 0
+        for message in self._mcap.messages(topics) if self._mcap else self._indexed(topics):
+            read += 1
+            yield message
+        if read < expected:
+            self._loss = f"{expected - read:,} of the {expected:,} messages on the topics in use are lost"
+
+    def _indexed(self, topics: Collection[str]) -> Iterator[Message]:
         try:
-            if self._reader is None:
-                yield from (each for each in self._stream() if each[0].topic in topics)
-            elif wanted := [each for each in self._reader.connections if each.topic in topics]:
+            if wanted := [each for each in self._reader.connections if each.topic in topics]:
                 for connection, received_ns, data in self._reader.messages(wanted):
                     yield self._channels[connection.id], received_ns, data
         except MemoryError:
             raise
-        except Exception:  # a cut can fall anywhere, and each layer has its own error for it
-            self.notes.append(f"{self.path} is cut off or damaged; it is read up to there")
+        except Exception:  # damage can fall anywhere, and each layer has its own error for it
+            self._loss = "it is read up to there"
 
-    def _stream(self) -> Iterator[tuple[Channel, int, bytes]]:
-        """rosbags reads no MCAP file that lacks its index, or that holds ROS 1 messages."""
-        schemas: dict[int, records.Schema] = {}
-        channels: dict[int, Channel] = {}
-        with self._readable.open("rb") as file:
-            for record in StreamReader(file, validate_crcs=True).records:
-                if isinstance(record, records.Message) and record.channel_id in channels:
-                    yield channels[record.channel_id], record.log_time, record.data
-                elif isinstance(record, records.Schema):
-                    schemas[record.id] = record
-                elif isinstance(record, records.Channel) and (schema := schemas.get(record.schema_id)):
-                    type, is_ros1 = normalize_msgtype(schema.name), record.message_encoding == "ros1"
-                    channels[record.id] = Channel(record.topic, type, schema.data.decode(), is_ros1)
+    @property
+    def notes(self) -> list[str]:
+        """On the damage that has been met so far."""
+        parts = [each for each in (self._loss, self._mcap and self._mcap.damage) if each]
+        return [f"{self.path} is cut off or damaged: {'; '.join(parts)}"] if parts else []
 
 
 def plain(channel: Channel, data: bytes) -> bytes:
