@@ -176,7 +176,8 @@ def test_a_bridges_page_gives_its_keys_and_an_example(load, kind, page):
     assert bridge.kind == kind
     for field in msgspec.structs.fields(bridge):
         (cell,) = re.findall(rf"^\| [^|]*`{field.name}`[^|]* \| (.+?) \|", common + text, re.MULTILINE)[-1:]
-        default = None if field.required else msgspec.json.decode(msgspec.json.encode(field.default))
+        default = field.default_factory() if callable(field.default_factory) else field.default
+        default = None if field.required else msgspec.json.decode(msgspec.json.encode(default))
         if (kind, field.name) != ("mavlink", "rate_hz"):  # which is given in words
             assert (None if cell == "none" else tomllib.loads(f"v = {cell.strip('`')}")["v"]) == default
 

@@ -147,7 +147,7 @@ def test_topics_that_only_look_like_inputs_are_left_alone(bag):
     ]
     assert_whole(log := read(bag(DIVE + others)))
     assert log.truth.track == [tuple(row[:3]) for row in shifted]
-    assert "unused topics: /altimeter (1), /camera/pose (1)" in said(log)
+    assert "unused topics: /altimeter (1), /dvl/data (1), /dvl/position (1), /camera" in said(log)
 
 
 def test_the_topic_of_a_custom_pose_is_found_by_its_fields(bag):
