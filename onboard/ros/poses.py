@@ -53,7 +53,7 @@ def standard_pose(t: float, frame: str, numbers: Sequence[float]) -> FramedPose 
     if is_down := is_ned(frame):
         x, y, z = y, x, -z
     odometry = _odometry(t, x, y, yaw_of(*quaternion, is_ned=is_down), 0.0 - z)
-    return odometry and FramedPose(odometry, frame, quaternion, is_down, is_standard=True)
+    return FramedPose(odometry, frame, quaternion, is_down, is_standard=True) if odometry else None
 
 
 def _odometry(t: float, x: float, y: float, yaw: float, depth: float, valid: bool = True) -> Odometry | None:
@@ -101,7 +101,7 @@ def _water_linked(message: Any) -> FramedPose | None:
     """
     at, yaw = message.position, -math.radians(message.yaw)
     odometry = _odometry(stamp_of(message), at.x, -at.y, yaw, math.nan, not message.status)
-    return odometry and FramedPose(odometry, _frame_of(message))
+    return FramedPose(odometry, _frame_of(message)) if odometry else None
 
 
 class _NamedPose:
@@ -134,7 +134,7 @@ class _NamedPose:
         odometry = _odometry(
             stamp_of(message), parts["x"], parts["y"], yaw, depth, bool(parts.get("valid", 1))
         )
-        return odometry and FramedPose(odometry, _frame_of(message), quaternion, self._is_ned)
+        return FramedPose(odometry, _frame_of(message), quaternion, self._is_ned) if odometry else None
 
 
 def read_fix(message: Any) -> Fix | None:

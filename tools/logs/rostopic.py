@@ -55,12 +55,16 @@ def known_ranges(
     name: str, headers: Sequence[str], stated: Sequence[Choice], options: ReadOptions
 ) -> Callable[[float, Sequence[str]], list[Range]] | None:
     """Reads a row at a time, if the table is of a well-known range message, which columns cannot describe."""
-    if reader_for(_fields(headers)) is RangeReader:
+    is_by_number = any(is_range(each.role) and each.header not in headers for each in stated)
+    if reader_for(_fields(headers)) is RangeReader or is_by_number:
         return None
     reader = _reader(name, headers, stated, options)
 
     def read(t: float, cells: Sequence[str]) -> list[Range]:
-        heard = reader.read(_message(headers, cells))
+        try:
+            heard = reader.read(_message(headers, cells))
+        except TypeError:
+            raise ValueError("a field that must be a number is not") from None
         return [Attitudes().with_bearing(replace(each, t=t), bearing) for each, bearing in heard]
 
     return read

@@ -116,7 +116,7 @@ class Ros2Bridge(Bridge[Ros2Settings]):
     def turn(self, now: float) -> list[Input]:
         if abs((gap_s := time.time() - time.monotonic()) - self._wall_less_monotonic_s) > _CLOCK_STEP_S:
             self._wall_less_monotonic_s = gap_s
-        inputs = []
+        inputs: list[Input] = []
         for packet in self._node.receive(now):
             role = packet["role"]
             self._heard_at[role] = now
@@ -134,6 +134,7 @@ class Ros2Bridge(Bridge[Ros2Settings]):
         if self._node.fault:
             self._ready_for_s, self._ready_at = 0.0, math.inf
             self._unaccepted.clear()
+            self._inputs.forget_types()
         else:
             self._ready_at = min(self._ready_at, now)
             self._ready_for_s = now - self._ready_at

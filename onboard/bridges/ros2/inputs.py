@@ -45,6 +45,10 @@ class Inputs:
     def __init__(self, settings: Ros2Settings, ranging: Ranging, *, unlabelled: bool) -> None:
         self._settings = settings
         self._options = settings.range_options(ranging)._replace(beacon=UNNAMED * unlabelled)
+        self.forget_types()
+
+    def forget_types(self) -> None:
+        """A new node may find other types on the topics."""
         self._read_pose: PoseReader | None = None
         self._range_reader: RangeReader | None = None
         self._range_fields: dict[str, Field] = {}  # that its messages have shown so far, by path

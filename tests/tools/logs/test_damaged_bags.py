@@ -20,10 +20,14 @@ KINDS = [("NONE", False), ("NONE", True), ("ZSTD", False), ("LZ4", True)]
 
 
 @cache
-def recorded(compression, has_checksums, chunk_size=20_000):
+def recorded(compression, has_checksums, chunk_size=20_000, image=b""):
     types, file, channels = bags.store(False), BytesIO(), {}
     writer = Writer(file, chunk_size, CompressionType[compression], enable_crcs=has_checksums)
     writer.start("ros2")
+    if image:
+        writer.add_message(
+            writer.register_channel("/camera", "cdr", 0), START_S * 10**9, image + image[::-1], 0
+        )
     for row in ROWS:
         for topic, name, fields in odometry([row]) + ranges([row]):
             if topic not in channels:
@@ -53,6 +57,14 @@ def test_a_hole_costs_what_it_covers_and_is_counted(files, compression, has_chec
         assert "is cut off or damaged" in notes
         if at < len(data) - size:  # the summary, which counts them, is at the end
             assert f"{MESSAGES - len(found)} of the 250 messages" in notes or found == whole
+
+
+def test_zeros_that_were_stored_as_they_are_in_a_compressed_chunk_are_no_hole(files):
+    """zstd leaves a block alone if it gains little, as among a camera's frames."""
+    data = recorded("ZSTD", False, 1 << 20, random.Random(1).randbytes(150_000) + bytes(600) + b"end")
+    assert bytes(600) in data
+    found, notes = survivors(files, data)
+    assert (len(found), "damaged" in notes) == (MESSAGES, False)
 
 
 def test_the_note_gives_the_times_on_either_side_of_a_hole(files):

@@ -30,9 +30,9 @@ _HEAD = struct.Struct("<BQ")  # a record's opcode and length
 _MESSAGE = struct.Struct("<H4xQ8x")  # its channel, and the time of its receipt
 _CHUNK = struct.Struct("<QQQII")  # its first and last time, its size, its checksum, its compression's length
 _FOOTER = struct.Struct("<BQQ12x8s")  # a head, where the summary starts, and the magic
-_START = re.compile(rb"(?=[\x03-\x06]....\0\0\0\0)", re.DOTALL)  # of a schema, channel, message or chunk
+_START = re.compile(rb"[\x03-\x06](?=....\0\0\0\0)", re.DOTALL)  # of a schema, channel, message or chunk
 _LONGEST_BYTES = 1 << 32
-_HOLE = bytes(512)  # a disk's sector. Compressed data never has as many zeros in a row.
+_HOLE = bytes(512)  # the least that a disk loses, which is a sector
 _FAULTS = (McapError, ValueError, OverflowError, struct.error)
 
 _Bytes = bytes | mmap.mmap
@@ -204,18 +204,19 @@ class McapFile:
         self, start: int, end: int, compression: bytes, checksum: int, topics: Collection[str] | None
     ) -> Iterator[Message]:
         """Of a chunk with a hole or a cut, what comes before that is read."""
-        body = self._data[start:end]
-        sound = body.partition(_HOLE)[0]
-        is_whole = len(sound) == end - start
-        try:
-            unpacked = _unpack(compression, sound)
-        except (zstandard.ZstdError, RuntimeError):
-            unpacked = b""
-        if is_whole and checksum and checksum != zlib.crc32(unpacked):
-            unpacked = b""
+        body = sound = self._data[start:end]
+        unpacked, is_whole = _unpack(compression, body)
+        # Zeros are the data's own only in a block that was stored as it is.
+        at = body.find(_HOLE)
+        has_hole = at >= 0 and body[max(at - 4, 0) : at + len(_HOLE)] not in unpacked
+        if not is_whole or (checksum != zlib.crc32(unpacked) if checksum else has_hole):
+            sound = body.partition(_HOLE)[0]
+            is_whole = False
+            # Without a hole or a cut, nothing shows which part is wrong.
+            unpacked = _unpack(compression, sound)[0] if len(sound) < end - start else b""
         lost_bytes = self._lost_bytes
         yield from self._walk(unpacked, 0, len(unpacked), topics)
-        if not (is_whole and unpacked):
+        if not is_whole:
             self._lost_bytes = lost_bytes  # which are the file's, and not the unpacked ones
             self._lose(len(body) - len(sound) if unpacked else len(body))
 
@@ -232,10 +233,16 @@ def _may_begin(data: _Bytes, at: int) -> bool:
     return at == len(data) or (any(head[:1]) and not any(head[5:]))
 
 
-def _unpack(compression: bytes, body: bytes) -> bytes:
-    """As much as there is. Both formats give out only the blocks that they have whole."""
-    if compression == b"zstd":
-        return zstandard.ZstdDecompressor().decompressobj(read_across_frames=True).decompress(body)
-    if compression == b"lz4":
-        return bytes(lz4.frame.LZ4FrameDecompressor().decompress(body))
-    raise RuntimeError("an unknown compression")
+def _unpack(compression: bytes, body: bytes) -> tuple[bytes, bool]:
+    """As much as there is, and whether that is all. Both formats give out only the blocks that are whole."""
+    parts = []
+    with suppress(zstandard.ZstdError, RuntimeError):
+        while compression in (b"zstd", b"lz4"):  # for each of its frames
+            is_zstd = compression == b"zstd"
+            frame = (
+                zstandard.ZstdDecompressor().decompressobj() if is_zstd else lz4.frame.LZ4FrameDecompressor()
+            )
+            parts.append(frame.decompress(body))
+            if not (frame.eof and (body := frame.unused_data)):
+                return b"".join(parts), frame.eof
+    return b"", False
