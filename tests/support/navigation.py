@@ -21,9 +21,12 @@ def clean_dive(motion=None, beacons=BEACONS, **options):
     return sea.dive(motion or sea.lawnmower(4, 100), beacons, outliers=0, **options)
 
 
-def guided(messages, **tables):
+def guided(messages, satellite_sigma_m=None, **tables):
     """A guide that has had them all, its verdicts, and the ranges by id."""
-    guide, inputs = Guide(Config(**tables)), [Input(each, id) for id, each in enumerate(messages)]
+    guide, inputs = (
+        Guide(Config(**tables), satellite_sigma_m),
+        [Input(each, id) for id, each in enumerate(messages)],
+    )
     return (
         guide,
         list(filter_inputs(inputs, guide)),

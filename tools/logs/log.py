@@ -39,6 +39,7 @@ class Log:
     notes: list[str] = field(default_factory=list)  # what was assumed, and what went unused
     paths: list[Path] = field(default_factory=list)  # every file that was read
     origin: Origin | None = None  # of x and y, if the log gave positions in latitude and longitude
+    utc_offset_s: float | None = None  # UTC less the inputs' time, if the file ties another clock to it
 
     @cached_property
     def odometry(self) -> list[Odometry]:

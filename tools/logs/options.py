@@ -7,7 +7,6 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from gkcm.core.tuning import FIX_SIGMA_M
 from gkcm.onboard.config import Config
 
 
@@ -24,17 +23,10 @@ class ReadOptions:
     session: str | None = None  # of a record that holds several
     fixes: bool = False  # put position fixes among the inputs; a loop over them must then expect a Fix
     recorded_settings: bool = True  # filter a record under its own settings rather than under `config`
+    satellite_track: bool = False  # the poses are a satellite receiver's, and so need no heading
 
 
 def with_unlabelled(config: Config, count: int | Literal["auto"]) -> Config:
     """The configuration that ignores beacon names, with room for the beacons asked for."""
     room = config.filter.max_beacons if count == "auto" else max(count, config.filter.max_beacons)
     return replace(config, filter=replace(config.filter, unlabelled=count, max_beacons=room))
-
-
-def with_satellite_track(config: Config) -> Config:
-    """The configuration for poses that start where they say, are turned as they say, and hardly drift."""
-    frame = replace(config.frame, start_sigma_m=FIX_SIGMA_M, heading_sigma_rad=0.0)
-    return replace(
-        config, frame=frame, filter=replace(config.filter, position_drift_m=0.1, yaw_drift_rad=1e-4)
-    )

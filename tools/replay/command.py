@@ -1,126 +1,44 @@
 """`gkcm replay`: a recorded log through the filter that runs on the vehicle."""
 
 import argparse
-import codecs
-import math
 import resource
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, Literal
+from typing import TYPE_CHECKING, BinaryIO
+
+from tqdm import tqdm
 
 from gkcm.core.errors import InputError
 from gkcm.core.measurements import Odometry, Range, Verdict
+from gkcm.core.tuning import FIX_SIGMA_M
 from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.messages import encode
 from gkcm.tools.commands.outputs import check_outputs, is_stdout
 from gkcm.tools.logs import Input, Log, ReadOptions, read_log
 from gkcm.tools.logs.earth import configured_origin, with_origin
+from gkcm.tools.logs.integrity import IntegrityTally
 from gkcm.tools.logs.log import listed
-from gkcm.tools.logs.options import with_satellite_track, with_unlabelled
+from gkcm.tools.logs.options import with_unlabelled
 from gkcm.tools.logs.record_log import FilteredLog
 from gkcm.tools.logs.text import printable, progress
+from gkcm.tools.replay import satellite_track
+from gkcm.tools.replay.flags import OUTPUTS, add_arguments, check_flags
 from gkcm.tools.replay.summary import summarise
+from gkcm.tools.replay.utc import NO_UTC, utc_offset_s
 
 if TYPE_CHECKING:
     from gkcm.core.stream import RangeFilter
+    from gkcm.tools.solution.guide import Guide
     from gkcm.tools.solution.result import Solution
 
-_OUTPUTS = {
-    "verdicts": ("OUT.jsonl", "every verdict, as JSON lines in the order decided"),
-    "report": ("OUT.html", "a self-contained HTML report"),
-    "tum": ("OUT.tum", "the solved track, in TUM format"),
-    "track": ("OUT.csv", "the solved track, as CSV"),
-    "beacons": ("OUT.csv", "the solved beacons, as CSV"),
-    "geojson": ("OUT.geojson", "the solved track and beacons, for a chart"),
-    "survey": ("OUT.toml", "the solved beacons, as [beacons] tables for the next dive"),
-    "poses": ("OUT.jsonl", "the poses that the navigator would have published"),
-}
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("log", nargs="+", type=Path, metavar="LOG", help="the log: one file, or those that make it up")
-    add("--config", type=Path, metavar="FILE", help="the configuration (default: every key's default)")
-    add("--unlabelled", type=_beacon_count, metavar="N", help="ignore beacon names and find N, or `auto`")
-
-    add = parser.add_argument_group("outputs").add_argument
-    for name, (metavar, what) in _OUTPUTS.items():
-        add(f"--{name}", type=Path, metavar=metavar, help=what)
-
-    add = parser.add_argument_group("what a log may not say itself").add_argument
-    add("--robot", metavar="NAME", help="the robot to filter, in a log of several")
-    add("--session", metavar="NAME", help="the run of the filter, in records of several")
-    add(
-        "--column",
-        action="append",
-        default=[],
-        metavar="ROLE=[FILE#]HEADER[:UNIT]",
-        help="what a column holds, as in yaw=Hdg:compass, lat=GPS_1 or range.north=TT1:two-way-ms",
-    )
-    add(
-        "--topic",
-        action="append",
-        default=[],
-        metavar="ROLE=TOPIC",
-        help="a bag's topic for odometry, range, range.BEACON, fix or truth",
-    )
-    add("--msg", action="append", default=[], metavar="PATH", help="the .msg files that a bag does not hold")
-    add(
-        "--satellite-track",
-        action="store_true",
-        help="the poses are a satellite receiver's, and do not drift",
-    )
-    add("--turnaround", type=_seconds, default=0.0, metavar="S", help="taken off two-way travel times")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark, where 1,234 could be either")
-    add("--encoding", type=_encoding, metavar="NAME", help="the code page (default: UTF-8, else cp1252)")
-
-    add = parser.add_argument_group("on the bus").add_argument
-    add("--publish", action="store_true", help="send the log to a running `gkcm filter` instead")
-    add("--speed", type=_speed, metavar="X", help="times real time, or `max` (default: 1)")
-
-
-def _beacon_count(text: str) -> int | Literal["auto"]:
-    if text == "auto":
-        return "auto"
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"takes a number of beacons from 1 up, or auto, not {text!r}")
-    return int(text)
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
-
-
-def _seconds(text: str) -> float:
-    if not 0 <= _number(text) < math.inf:
-        raise argparse.ArgumentTypeError(f"takes seconds from 0 up, not {text!r}")
-    return float(text)
-
-
-def _speed(text: str) -> float:
-    if text != "max" and not _number(text) > 0:
-        raise argparse.ArgumentTypeError(f"takes a number above 0, or max, not {text!r}")
-    return math.inf if text == "max" else float(text)
-
-
-def _encoding(name: str) -> str:
-    try:
-        "".encode(name)  # refuses the codecs that are not for text
-        return codecs.lookup(name).name
-    except (LookupError, UnicodeError):
-        raise argparse.ArgumentTypeError(
-            f"{name!r} is no encoding; try cp1252, cp1251 or shift_jis"
-        ) from None
+__all__ = ["add_arguments", "filter_inputs", "run"]
 
 
 def run(args: argparse.Namespace) -> int:
-    outputs = {f"--{name}": path for name in _OUTPUTS if (path := getattr(args, name))}
-    _check_flags(args, list(outputs))
+    outputs = {f"--{name}": path for name in OUTPUTS if (path := getattr(args, name))}
+    check_flags(args, list(outputs))
     check_outputs(outputs, [*args.log, args.config])
     # An output that goes to standard output has it to itself.
     said_to = sys.stderr if any(map(is_stdout, outputs.values())) else sys.stdout
@@ -154,6 +72,7 @@ def _replay(args: argparse.Namespace, outputs: dict[str, Path]) -> None:
         turnaround_s=args.turnaround,
         session=args.session,
         fixes=True,
+        satellite_track=args.satellite_track,
         recorded_settings=args.config is None or args.publish,
     )
     log = read_log(*args.log, options=options)
@@ -177,54 +96,66 @@ def _replay(args: argparse.Namespace, outputs: dict[str, Path]) -> None:
         config = log.config
     else:
         config = with_origin(config, log.origin)
-    if args.satellite_track:
-        config = with_satellite_track(config)
-    verdicts, solution = _filter_and_solve(args, log, config, is_solved)
-    if solution:
-        _export(args, log, verdicts, solution)
-
-
-def _filter_and_solve(
-    args: argparse.Namespace, log: Log, config: Config, is_solved: bool
-) -> tuple[list[Verdict], "Solution | None"]:
-    """A record comes with its verdicts, and goes through a filter again only for that one's estimates."""
+    sigma_m = (args.satellite_sigma or FIX_SIGMA_M) if args.satellite_track else None
+    if sigma_m:
+        config, said = satellite_track.configured(config, sigma_m), len(log.notes)
+        log = satellite_track.with_fixes(log, config, sigma_m)
+        _say(f"  {note}" for note in log.notes[said:])
     guide = None
     if is_solved:
         from gkcm.tools.solution.guide import Guide
-        from gkcm.tools.solution.solve import accepted_ranges, solve
 
-        guide = Guide(config)
+        guide = Guide(config, sigma_m)
+    verdicts = _judge(args, log, config, guide, sigma_m)
+    if guide:
+        _export(args, log, verdicts, _solve(guide, log, verdicts))
+
+
+def _judge(
+    args: argparse.Namespace, log: Log, config: Config, guide: "Guide | None", satellite_sigma_m: float | None
+) -> list[Verdict]:
+    """A record comes with its verdicts, and goes through a filter again only for that one's estimates."""
+    tally = IntegrityTally()
     if guide or args.poses or not isinstance(log, FilteredLog):
-        range_filter = guide or config.make_filter()
+        from gkcm.core.stream import compile_kernels
+        from gkcm.tools.replay.poses import PoseWriter
+
+        compile_kernels()  # now, or the bar would take the compiling for the pace of the work
+        range_filter, writer = guide or config.make_filter(), None
         if isinstance(log, FilteredLog) and log.start_lost:
             range_filter.lose_start()
-        published = verdicts = _filter(log, range_filter, config, args.poses)
+
+        def after_pose(pose: Odometry) -> None:
+            tally.add(pose.t, range_filter.position)
+            if writer:
+                writer.add(pose, range_filter.position())
+
+        with ExitStack() as stack:
+            if args.poses:
+                file = stack.enter_context(_writing("--poses", args.poses))
+                writer = PoseWriter(file, config, utc_offset_s(log, args.start_utc), satellite_sigma_m)
+            inputs = progress(log.inputs, "inputs")
+            published = verdicts = list(filter_inputs(inputs, range_filter, after_pose))
         status = range_filter.status()
     if isinstance(log, FilteredLog):
-        published, verdicts, status = log.published, log.verdicts, log.status
+        published, verdicts, status, tally = log.published, log.verdicts, log.status, log.integrity
     if args.verdicts:
         with _writing("--verdicts", args.verdicts) as file:
             file.writelines(encode(verdict) + b"\n" for verdict in published)
-    _say(["", *summarise(verdicts, status)])
-    return verdicts, solve(guide, accepted_ranges(log.ranges, verdicts)) if guide else None
+    deepest_m = max((pose.depth for pose in log.odometry if pose.depth is not None), default=None)
+    advice = config.advice_on_cast({"the vehicle": deepest_m})
+    _say(["", *summarise(verdicts, status, tally.seconds, advice)])
+    return verdicts
 
 
-def _filter(log: Log, range_filter: "RangeFilter", config: Config, poses: Path | None) -> list[Verdict]:
-    inputs = progress(log.inputs, "inputs")
-    if poses is None:
-        return list(filter_inputs(inputs, range_filter))
-    from gkcm.tools.replay.poses import PoseWriter
+def _solve(guide: "Guide", log: Log, verdicts: list[Verdict]) -> "Solution":
+    from gkcm.tools.solution.solve import accepted_ranges, solve
 
-    with _writing("--poses", poses) as file:
-        return list(filter_inputs(inputs, range_filter, PoseWriter(file, range_filter, config)))
-
-
-def _check_flags(args: argparse.Namespace, outputs: list[str]) -> None:
-    if args.speed and not args.publish:
-        raise InputError("--speed goes with --publish; without it a replay runs as fast as it can")
-    flags = outputs + ["--unlabelled"] * bool(args.unlabelled) + ["--satellite-track"] * args.satellite_track
-    if args.publish and flags:
-        raise InputError(f"{flags[0]} cannot go with --publish, which leaves the filtering to the daemon")
+    # Nobody knows beforehand how many passes it will take, so they are counted and no end is foretold.
+    shown = "solving: {n} passes over the log in {elapsed}"
+    pause_s = 0.2 if sys.stderr.isatty() else 2.0
+    with tqdm(bar_format=shown, delay=2.0, mininterval=pause_s, leave=False, file=sys.stderr) as bar:
+        return solve(guide, accepted_ranges(log.ranges, verdicts), bar.update)
 
 
 def filter_inputs(
@@ -269,10 +200,16 @@ def _say(lines: Iterable[str]) -> None:
 def _export(args: argparse.Namespace, log: Log, verdicts: list[Verdict], solution: "Solution") -> None:
     from gkcm.tools.solution import export
 
+    solution.utc_offset_s = utc_offset_s(log, args.start_utc)
     _say(["", *solution.summary()])
+    if (args.navigation or args.geojson) and solution.utc_offset_s is None:
+        _say([NO_UTC])
+    if args.navigation and solution.origin is None:
+        _say([f"--navigation has no lat or lon: {export.NOT_ON_EARTH}"])
     for path, write in (
         (args.tum, export.write_tum),
         (args.track, export.write_track_csv),
+        (args.navigation, export.write_navigation_csv),
         (args.beacons, export.write_beacons_csv),
         (args.survey, export.write_survey),
     ):

@@ -1,9 +1,9 @@
-"""The table that ends a replay: what became of each beacon's ranges."""
+"""The table that ends a replay: what became of each beacon's ranges, the integrity and the advice."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
-from gkcm.core.measurements import BeaconStatus, FilterStatus, Outcome, Verdict
+from gkcm.core.measurements import BeaconStatus, FilterStatus, Integrity, Outcome, Verdict
 from gkcm.tools.logs.log import counted
 from gkcm.tools.logs.text import printable
 
@@ -11,7 +11,13 @@ _MOST_ROWS = 40
 _LONGEST_NAME = 40
 
 
-def summarise(verdicts: Iterable[Verdict], status: FilterStatus) -> list[str]:
+def summarise(
+    verdicts: Iterable[Verdict],
+    status: FilterStatus,
+    seconds: Mapping[Integrity, float],
+    advice: Iterable[str],
+) -> list[str]:
+    """`seconds` are those spent with each integrity. `advice` is added to the filter's own."""
     final = list({verdict.id: verdict for verdict in verdicts}.values())
     by_beacon = defaultdict(list)
     for verdict in final:
@@ -34,7 +40,10 @@ def summarise(verdicts: Iterable[Verdict], status: FilterStatus) -> list[str]:
         reasons = Counter(verdict.reason for verdict in final if verdict.verdict == outcome)
         lines += counted(outcome.value, Counter(dict(reasons.most_common())))
     lines += counted("events", Counter(status.counts))
-    return lines + [f"advice: {sentence}" for sentence in status.advice]
+    if total_s := sum(seconds.values()):
+        shares = ", ".join(f"{each.value} {seconds.get(each, 0) / total_s:.1%}" for each in Integrity)
+        lines.append(f"integrity of the live position, as a share of the time: {shares}")
+    return lines + [f"advice: {sentence}" for sentence in dict.fromkeys([*status.advice, *advice])]
 
 
 def _counts(final: list[Verdict]) -> list[str]:

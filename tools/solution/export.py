@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gkcm.core.errors import InputError
 from gkcm.core.tuning import DEPTH_SIGMA_M
@@ -15,6 +16,11 @@ from gkcm.tools.solution.result import Solution
 
 # A spreadsheet runs a cell that begins with one of these, or with its full-width twin.
 _FORMULA_MARKS = (*"=+-@", *"\uff1d\uff0b\uff0d\uff20")
+NOT_ON_EARTH = (
+    "the solution is not on the Earth. It needs fixes or a survey in latitude and longitude, or lat and lon "
+    "under [frame]"
+)
+_UTC_LIMITS_S = (-62_135_596_800.0, 253_402_300_799.0)  # the years 1 to 9999
 _BATCH = 50_000  # poses turned into text at once, which bounds the memory for it
 
 
@@ -36,6 +42,36 @@ def write_track_csv(path: Path, solution: Solution) -> None:
     _write_csv(path, ["t", "x", "y", "yaw", "depth", *_earth_columns(solution)], rows)
 
 
+def write_navigation_csv(path: Path, solution: Solution) -> None:
+    header = "utc,t,lat,lon,depth,heading_deg,sigma_east_m,sigma_north_m,aid_age_s"
+    _write_csv(path, header.split(","), _navigation(solution))
+
+
+def _navigation(solution: Solution) -> Iterator[list[str]]:
+    unknown = np.full((len(solution.track), 2), math.nan)
+    sigmas_m = unknown if solution.axis_sigmas_m is None else solution.axis_sigmas_m
+    ages_s = unknown[:, 0] if solution.aid_ages_s is None else solution.aid_ages_s
+    for start in range(0, len(solution.track), _BATCH):
+        batch = slice(start, start + _BATCH)
+        t, x, y, yaw, depth = solution.track[batch].T
+        lat_lon = np.c_[solution.origin.to_lat_lon(x, y)] if solution.origin else unknown[batch]
+        heading = np.round(90 - np.degrees(yaw), 3) % 360
+        table = np.c_[t, lat_lon, depth, heading, sigmas_m[batch], ages_s[batch]].tolist()
+        for utc, (time, lat, lon, *others) in zip(_utc(solution, t), table, strict=True):
+            place = _number(lat, ".8f"), _number(lon, ".8f")
+            yield [utc or "", repr(time), *place, *(_number(each, ".3f") for each in others)]
+
+
+def _utc(solution: Solution, times: ArrayLike) -> list[str | None]:
+    """ISO 8601, to the millisecond."""
+    offset_s = math.nan if solution.utc_offset_s is None else solution.utc_offset_s
+    unix_s = np.asarray(times, float) + offset_s
+    known = (_UTC_LIMITS_S[0] <= unix_s) & (unix_s <= _UTC_LIMITS_S[1])
+    moments = np.round(np.where(known, unix_s, 0.0) * 1000).astype(np.int64).astype("datetime64[ms]")
+    texts: list[str | None] = np.where(known, np.datetime_as_string(moments, timezone="UTC"), None).tolist()
+    return texts
+
+
 def write_beacons_csv(path: Path, solution: Solution) -> None:
     rows = []
     for beacon in solution.beacons:
@@ -49,21 +85,36 @@ def write_beacons_csv(path: Path, solution: Solution) -> None:
 
 
 def write_geojson(path: Path, solution: Solution) -> None:
-    """RFC 7946: the track as a line, cut where it crosses the date line, and a point for each beacon."""
+    """RFC 7946: the track as a line, cut where it crosses the date line, and a point for each beacon.
+
+    The format has no place for a vertex's time. `coordinateProperties` holds them, as Mapbox proposed."""
     if solution.origin is None:
-        raise InputError(
-            f"cannot write --geojson {path}: the solution is not on the Earth. It needs fixes or a survey in "
-            "latitude and longitude, or lat and lon under [frame]"
-        )
-    features = []
+        raise InputError(f"cannot write --geojson {path}: {NOT_ON_EARTH}")
+
+    def span(first_t: float, last_t: float) -> dict[str, object]:
+        first_utc, last_utc = _utc(solution, [first_t, last_t])
+        return {"first_t": first_t, "last_t": last_t, "first_utc": first_utc, "last_utc": last_utc}
+
+    features: list[tuple[str, object, dict[str, object]]] = []
     if len(track := solution.track) > 1:
-        lines = _cut(np.c_[solution.origin.to_lat_lon(track[:, 1], track[:, 2])][:, ::-1])
-        said = {"name": "track", "first_t": track[0, 0], "last_t": track[-1, 0]}
+        lat, lon = solution.origin.to_lat_lon(track[:, 1], track[:, 2])
+        lines = _cut(np.c_[lon, lat, track[:, 0]])
+
+        def nested(parts: list[object]) -> object:
+            return parts if len(lines) > 1 else parts[0]
+
+        times = {"t": nested([line[:, 2] for line in lines])}
+        if solution.utc_offset_s is not None:
+            times["times"] = nested([_utc(solution, line[:, 2]) for line in lines])
+        said = {"name": "track", **span(track[0, 0], track[-1, 0])}
         said |= {} if solution.sigmas_m is None else {"sigma_m": round(solution.sigmas_m.max(), 3)}
-        features.append(("MultiLineString", lines, said) if lines[1:] else ("LineString", lines[0], said))
+        kind = "MultiLineString" if len(lines) > 1 else "LineString"
+        features.append(
+            (kind, nested([line[:, :2] for line in lines]), said | {"coordinateProperties": times})
+        )
     for beacon in solution.beacons:
         said = {"name": beacon.name, "depth": beacon.depth, "sigma_m": round(beacon.sigma_m, 3)}
-        said |= {"ranges": beacon.ranges, "first_t": beacon.first_t, "last_t": beacon.last_t}
+        said |= {"ranges": beacon.ranges, **span(beacon.first_t, beacon.last_t)}
         features.append(("Point", np.array(solution.origin.to_lat_lon(beacon.x, beacon.y)[::-1]), said))
     listed = [
         {"type": "Feature", "geometry": {"type": kind, "coordinates": at}, "properties": said}
@@ -76,18 +127,19 @@ def write_geojson(path: Path, solution: Solution) -> None:
 
 
 def _cut(points: np.ndarray) -> list[np.ndarray]:
-    """Rows of longitude and latitude, as lines that each end on the date line rather than cross it."""
+    """Rows of longitude, latitude and time, as lines that each end on the date line rather than cross it."""
     lines = np.split(points, np.flatnonzero(abs(np.diff(points[:, 0])) > 180) + 1)
     for index in range(len(lines) - 1):
-        (lon, lat), (next_lon, next_lat) = lines[index][-1], lines[index + 1][0]
-        edge, before, after = math.copysign(180, lon), 180 - abs(lon), 180 - abs(next_lon)
-        lat += (next_lat - lat) * before / (before + after or 1)
-        lines[index : index + 2] = np.r_[lines[index], [(edge, lat)]], np.r_[[(-edge, lat)], lines[index + 1]]
+        last, following = lines[index][-1], lines[index + 1][0]
+        edge, before, after = math.copysign(180, last[0]), 180 - abs(last[0]), 180 - abs(following[0])
+        _, lat, t = last + (following - last) * before / (before + after or 1)
+        lines[index] = np.r_[lines[index], [(edge, lat, t)]]
+        lines[index + 1] = np.r_[[(-edge, lat, t)], lines[index + 1]]
     return lines
 
 
 def write_survey(path: Path, solution: Solution) -> None:
-    """Each beacon's last place. `sigma_m` is on each axis, so it is that of the error ellipse's long one."""
+    """Each beacon's last place."""
     lines = ["# Beacons that `gkcm replay` placed."]
     if not solution.origin:
         frame = (
@@ -104,8 +156,7 @@ def write_survey(path: Path, solution: Solution) -> None:
             lines += [f"lat = {lat}", f"lon = {lon}"]
         else:
             lines += [f"x = {beacon.x:z.3f}", f"y = {beacon.y:z.3f}"]
-        sigma_m = math.sqrt(np.linalg.eigvalsh(beacon.covariance[:2, :2])[1])
-        lines.append(f"sigma_m = {min(max(sigma_m, 0.01), 1e4):.2f}")
+        lines.append(f"sigma_m = {min(max(beacon.sigma_m, 0.01), 1e4):.2f}")
         if beacon.depth is not None:
             # The filter takes a given depth to be good to DEPTH_SIGMA_M, so a vaguer one is only a comment.
             sigma_m = math.sqrt(beacon.covariance[2, 2])

@@ -17,6 +17,7 @@ from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.states import CURRENT, HEADING, PLACE
 from gkcm.core.intake import is_usable
 from gkcm.core.measurements import Fix, Odometry, Range, Verdict
+from gkcm.core.refraction import Refraction
 from gkcm.core.stream import RangeFilter
 from gkcm.onboard.config import Config
 
@@ -25,10 +26,19 @@ _FRAME_TURN_RAD = 0.3  # between two samples: no correction is so large, so the 
 
 
 class Guide(RangeFilter):
-    def __init__(self, config: Config) -> None:
-        sigma_m = config.acoustics.range_sigma_m
-        super().__init__(config.filter, range_sigma_m=sigma_m, beacons=config.beacons, frame=config.frame)
-        self.config, self.view = config, self.belief()
+    def __init__(self, config: Config, satellite_sigma_m: float | None = None) -> None:
+        """`satellite_sigma_m` says that the poses are a satellite receiver's, and how good they are."""
+        profile, speed_mps = config.sound_profile, config.acoustics.sound_speed_mps
+        super().__init__(
+            config.filter,
+            range_sigma_m=config.acoustics.range_sigma_m,
+            beacons=config.beacons,
+            frame=config.frame,
+            sound_profile=profile,
+            sound_speed_mps=speed_mps,
+        )
+        self.config, self.view, self.satellite_sigma_m = config, self.belief(), satellite_sigma_m
+        self.refraction = Refraction(profile, speed_mps) if profile else None
         self.times = array("d")  # of the poses, on the inputs' clock
         self.clocks_s: dict[int | None, float] = {}  # by a range's id, its time less the track's
         self.declared_m: dict[int | None, float] = {}  # by a range's id, the noise that it came with

@@ -4,16 +4,17 @@ The kind that leads the beam at the end is the best for the last few minutes. He
 hours of the log, by their likelihood with all the states integrated out.
 """
 
-import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from gkcm.core.estimation import states
-from gkcm.core.estimation.kalman import Floats
+from gkcm.core.estimation.kalman import Floats, Index
 from gkcm.core.estimation.states import (
+    CLOCK,
     CLOCK_DRIFT,
     CURRENT,
+    FIX_ERROR,
     HEADING,
     KINDS,
     PLACE,
@@ -22,10 +23,12 @@ from gkcm.core.estimation.states import (
     TURNAROUND_SIGMA_M,
 )
 from gkcm.tools.solution.graph import Graph
-from gkcm.tools.solution.problem import TETHER_LEVEL, TURNAROUND_LEVEL
+from gkcm.tools.solution.problem import SLOW_LASTS_LEVEL, SLOW_LEVEL, TETHER_LEVEL, TURNAROUND_LEVEL
+from gkcm.tools.solution.sensors import TURNAROUND
 
 _GAIN_NATS = 1.0  # for which a level is changed
 _WATER_NATS = 10.0  # the prior odds against a clock that drifts, and against beacons that swing
+_SLOW_NATS = 3.0  # likewise against slow errors in the ranges
 _DRIFT_NATS = 3.0  # likewise against each factor of e by which a drift exceeds a small configured one
 # These would soak up whatever else the model lacks, so each is an unknown only where it gains so many nats.
 _BIASES = (
@@ -33,7 +36,10 @@ _BIASES = (
     (int(SOUND_SCALE), KINDS[0, SOUND_SCALE], _GAIN_NATS),
 )
 _HELD = 0.01  # of its level, where it is not
+_FORGOTTEN_M = 300.0  # the sigma of a turnaround that nobody gave: 0.4 s
+_LEAST_FORGOTTEN_M = 3 * TURNAROUND_SIGMA_M  # less is a transponder's usual error
 _SAMPLE_NODES = 400  # over three hours. A longer log chooses on those, and the rest can only veto.
+_SAMPLE_RANGES = 2500  # likewise
 _ROUNDS = 2
 _FACTOR = 3.0
 # The levels that are scaled, and their bounds.
@@ -41,15 +47,18 @@ _SCALED = (
     (slice(PLACE, PLACE + 2), 0.01, states.WIDEST_DRIFT),
     (slice(HEADING, HEADING + 1), 0.003, states.WIDEST_DRIFT),
     (slice(CURRENT, CURRENT + 2), 0.03, 2.0),
+    (slice(FIX_ERROR, FIX_ERROR + 2), 0.003, 10.0),
     (slice(SWING, SWING + 1), 0.01, 0.5),
     (slice(TETHER_LEVEL, TETHER_LEVEL + 1), 30.0, 30_000.0),
+    (slice(SLOW_LEVEL, SLOW_LEVEL + 1), 0.003, 30.0),
+    (slice(SLOW_LASTS_LEVEL, SLOW_LASTS_LEVEL + 1), 1.0, 30_000.0),
 )
 
 
 def revise(graph: Graph) -> Graph:
     for _ in range(_ROUNDS):
-        graph = graph.with_noise_learnt().optimise()
-        sample = graph.head(_SAMPLE_NODES)
+        graph = graph.refracted().with_noise_learnt().optimise()
+        sample = graph.head(_SAMPLE_NODES, _SAMPLE_RANGES)
         rival = graph.as_kind(_likeliest(sample))
         if np.array_equal(rival.problem.kind, graph.problem.kind):
             break
@@ -61,11 +70,34 @@ def revise(graph: Graph) -> Graph:
     return graph
 
 
+def with_forgotten_turnarounds(graph: Graph) -> Graph:
+    """Free one long delay for all beacons, or one for each, if the ranges show it. A delay of one beacon can
+    hide its wrong survey, so those must also show without the surveys."""
+    common, each = _with_long_delay(graph, CLOCK), _with_long_delay(graph, TURNAROUND_LEVEL)
+    if each and any(site.is_tied for site in graph.sites):
+        loose = graph.changed([site._replace(is_tied=False) for site in graph.sites]).optimise(is_far=True)
+        each = _with_long_delay(loose, TURNAROUND_LEVEL) and each
+    if common and each and each.log_evidence() > common.log_evidence() + _GAIN_NATS:
+        return each
+    return common or each or graph
+
+
+def _with_long_delay(graph: Graph, level: Index) -> Graph | None:
+    kind, weights = graph.problem.kind.copy(), graph.weights()
+    kind[level] = _FORGOTTEN_M
+    if (rival := graph.as_kind(kind)).log_evidence(weights) < graph.log_evidence(weights) + _GAIN_NATS:
+        return None
+    rival = rival.optimise(is_far=True)
+    delays_m = rival.estimate.states[0, CLOCK] + rival.estimate.constants[:, TURNAROUND]
+    is_long = abs(delays_m).max() > _LEAST_FORGOTTEN_M
+    return rival if is_long and rival.log_evidence() > graph.log_evidence() + _WATER_NATS else None
+
+
 def with_biases(graph: Graph) -> Graph:
     """For its covariances, which must allow for the biases that the ranges cannot show."""
     kind = graph.problem.kind.copy()
     for at, level, _ in _BIASES:
-        kind[at] = level
+        kind[at] = max(kind[at], level)
     return graph.as_kind(kind).eliminated()
 
 
@@ -77,7 +109,7 @@ def _likeliest(graph: Graph) -> Floats:
         if (key := kind.tobytes()) not in scores:
             waters = np.count_nonzero(kind[[CLOCK_DRIFT, SWING]])
             drifts = float(np.log(np.maximum(kind[[PLACE, HEADING]], 1.0)) @ is_told)
-            against = _WATER_NATS * waters + _DRIFT_NATS * drifts
+            against = _WATER_NATS * waters + _SLOW_NATS * bool(kind[SLOW_LEVEL]) + _DRIFT_NATS * drifts
             scores[key] = graph.as_kind(kind).log_evidence(weights) - against
         return scores[key]
 
@@ -86,8 +118,11 @@ def _likeliest(graph: Graph) -> Floats:
         return rival if score(rival) > score(best) + _GAIN_NATS else best
 
     def tuned(best: Floats) -> Floats:
-        best = better(best, _reckoners(best))
+        is_reckoned = not graph.problem.satellite_sigma_m
+        best = better(best, _reckoners(best)) if is_reckoned else best
         idle = {CURRENT: CURRENT not in graph.problem.active, TETHER_LEVEL: not best[SWING]}
+        idle |= {SLOW_LASTS_LEVEL: not best[SLOW_LEVEL]}
+        idle |= {PLACE: not is_reckoned, HEADING: not is_reckoned, FIX_ERROR: is_reckoned}
         for at, least, most in _SCALED:
             for factor in () if idle.get(at.start) else (1 / _FACTOR, _FACTOR):
                 while least <= best[at.start] * factor <= most:
@@ -98,24 +133,29 @@ def _likeliest(graph: Graph) -> Floats:
                     best = rival
         return best
 
-    best = tuned(better(graph.problem.kind, _waters(graph.problem.kind)))
-    if best[SWING]:  # it can stand in for the vehicle's own drift, so still beacons get drifts of their own
+    noise_m = float(np.sqrt(np.median(graph.sensors.own_vars))) if len(graph.used) else 0.0
+    best = tuned(better(graph.problem.kind, _waters(graph.problem.kind, noise_m)))
+    if best[SWING]:  # it can stand in for a drift or a slow error, so still beacons get levels of their own
         still = best.copy()
-        still[SWING] = 0.0
+        still[SWING], still[SLOW_LEVEL] = 0.0, best[SLOW_LEVEL] or noise_m
         best = better(best, [tuned(still)])
     for bias, level, nats in _BIASES:
+        if best[bias] > level:
+            continue
         without, free = best.copy(), best.copy()
         without[bias], free[bias] = level * _HELD, level
         best = free if score(free) > score(without) + nats else without
     return best
 
 
-def _waters(kind: Floats) -> Iterator[Floats]:
-    swing = kind[SWING] or KINDS[:, SWING].max()
-    for water in itertools.product((0.0, KINDS[:, CLOCK_DRIFT].max()), (0.0, swing / _FACTOR, swing)):
-        rival = kind.copy()
-        rival[[CLOCK_DRIFT, SWING]] = water
-        yield rival
+def _waters(kind: Floats, noise_m: float) -> Iterator[Floats]:
+    """With and without a clock that drifts, and with still beacons, a swing or slow errors."""
+    swing, slow_m = kind[SWING] or KINDS[:, SWING].max(), kind[SLOW_LEVEL] or noise_m
+    for drift in (0.0, KINDS[:, CLOCK_DRIFT].max()):
+        for walks in ((0.0, 0.0), (swing / _FACTOR, 0.0), (swing, 0.0), (0.0, slow_m)):
+            rival = kind.copy()
+            rival[[CLOCK_DRIFT, SWING, SLOW_LEVEL]] = drift, *walks
+            yield rival
 
 
 def _reckoners(kind: Floats) -> Iterator[Floats]:
@@ -123,6 +163,6 @@ def _reckoners(kind: Floats) -> Iterator[Floats]:
     for reckoner in KINDS[: len(states.RECKONERS)]:
         for kept in ([], [PLACE, PLACE + 1, HEADING]):
             rival = np.r_[reckoner, kind[TURNAROUND_LEVEL:]]
-            for at in (*kept, CLOCK_DRIFT, SWING):
+            for at in (*kept, CLOCK, CLOCK_DRIFT, SWING):
                 rival[at] = kind[at]
             yield rival

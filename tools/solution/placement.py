@@ -12,9 +12,11 @@ import numpy as np
 
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats
-from gkcm.core.estimation.states import SWING
-from gkcm.tools.solution.graph import DEPTH, Estimate, Graph
+from gkcm.tools.solution import kinds
+from gkcm.tools.solution.graph import Graph
+from gkcm.tools.solution.noise import HUBER_SIGMAS
 from gkcm.tools.solution.problem import Problem, Site
+from gkcm.tools.solution.sensors import DEPTH, SITE_SIZE, WALK_SIZE, Estimate
 
 TOO_FEW = "too few ranges"
 NARROW = "the track is too short to give its bearing"
@@ -24,30 +26,32 @@ MISFIT = "its ranges fit no one place"
 LEAST_RANGES = 6
 MARGIN = 10.0  # half a chi-squared over the best rival: odds of 20,000 to one
 WORST_MEDIAN_SIGMAS = 2.0  # of the residuals; Gaussian noise gives 0.67
+WILD_FIX_SIGMAS = 5.0
 _MOST_RANGES = 200  # in the rigid fit
 _MOST_RIVALS = 2
 _MOST_BEND = 0.05  # of the track's extent: a rival that misses by more is not worth a trial
-_BEARINGS = np.exp(1j * np.linspace(0, math.tau, 8, endpoint=False))
+_RING = np.exp(1j * np.linspace(0, math.tau, 8, endpoint=False))
 _STEPS = 25
-_HUBER_SIGMAS = 2.0
 _LEVEL_SIGMA_M = 0.1
 _HEIGHT_GAIN = 1.2  # see _try_level
 
 
 def first_solution(problem: Problem, sites: list[Site]) -> Graph:
     """Put each site where it best fits the filter's track, and solve from there."""
-    swings = np.zeros((len(problem.nodes), len(sites) * bool(problem.levels[SWING])), complex)
-    graph = Graph(
-        problem, sites, Estimate(problem.only_active(problem.guess), np.zeros((len(sites), 4)), swings)
-    )
-    places = [RigidFit(graph, index).places()[0] for index in range(len(sites))]
-    constants = np.c_[np.reshape(places, (-1, 3)), np.zeros(len(sites))]
-    return _try_level(graph.changed(constants=constants).optimise(is_far=True))
+    constants = np.zeros((len(sites), SITE_SIZE))
+    constants[:, DEPTH] = [site.depth[0] for site in sites]
+    walks = np.zeros((len(problem.ranges.ids), WALK_SIZE))
+    at = Estimate(problem.only_active(problem.guess), constants.copy(), problem.rig, walks)
+    graph = Graph(problem, sites, at).refracted()
+    for index in range(len(sites)):
+        constants[index, :3] = RigidFit(graph, index).places()[0]
+    graph = graph.changed(constants=constants).refracted().optimise(is_far=True)
+    return _try_level(kinds.with_forgotten_turnarounds(graph))
 
 
 def misfits(graph: Graph) -> Floats:
     """Of each range, in sigmas."""
-    return np.asarray(abs(graph.residuals_m()) / graph.geometry(graph.estimate)[1])
+    return abs(graph.sensors.terms(graph.estimate)[0].misses)
 
 
 def check(graph: Graph, index: int) -> tuple[Graph, str]:
@@ -97,11 +101,16 @@ class RigidFit:
     """Trilateration of one site from the track as it is now estimated. Points are x, y and depth."""
 
     def __init__(self, graph: Graph, index: int) -> None:
-        self._site, (offsets, sigmas_m, slants_m, _) = graph.sites[index], graph.geometry(graph.estimate)
+        self._site, (offsets, sigmas_m, slants_m, _, carried) = graph.sites[index], graph.geometry()
         own = np.flatnonzero(graph.site_of == index)
         own = own[:: math.ceil(len(own) / _MOST_RANGES)]
         self._from = graph.estimate.constants[index, :3] - offsets[own]
         self._ranges_m, self._sigmas_m = slants_m[own], sigmas_m[own]
+        sensors = graph.sensors
+        bearings = np.flatnonzero(np.isin(sensors.with_bearing, own))
+        self._with_bearing = np.searchsorted(own, sensors.with_bearing[bearings])
+        self._directions = np.exp(1j * sensors.directions(graph.estimate, carried)[bearings])
+        self._bearing_sigmas = sensors.bearing_sigmas[bearings]
         # An arc this long either side of a point bends off its tangent by an eighth of the noise.
         self._sharp_m = math.sqrt(abs(np.median(self._ranges_m) * np.median(self._sigmas_m))) / 2
         survey, survey_var = self._site.survey if self._site.survey and self._site.is_tied else (0j, math.inf)
@@ -152,7 +161,7 @@ class RigidFit:
         (x, y, depth), range_m, guess = self._from[index], self._ranges_m[index], self._prior[2]
         seeds: list[tuple[float, ...]] = []
         for seed in [guess] if self._site.has_depth else [guess, depth + range_m / 2, depth - range_m / 2]:
-            ring = complex(x, y) + _BEARINGS * math.sqrt(max(range_m**2 - (seed - depth) ** 2, 1.0))
+            ring = complex(x, y) + _RING * math.sqrt(max(range_m**2 - (seed - depth) ** 2, 1.0))
             seeds += (
                 [(*self._prior[:2], seed)] if self._site.is_tied else [(z.real, z.imag, seed) for z in ring]
             )
@@ -177,8 +186,13 @@ class RigidFit:
         distances = np.maximum(np.linalg.norm(offsets, axis=2), 1e-9)
         errors = (distances - self._ranges_m) / self._sigmas_m
         jacobians = offsets / (distances * self._sigmas_m)[:, :, None]
-        clipped, strays = np.minimum(np.abs(errors), _HUBER_SIGMAS), points - self._prior
-        weighted = jacobians * (_HUBER_SIGMAS / np.maximum(np.abs(errors), _HUBER_SIGMAS))[:, :, None]
+        if len(self._with_bearing):
+            flat = offsets[:, self._with_bearing, 0] + 1j * offsets[:, self._with_bearing, 1]
+            across = 1j * flat / (abs(flat) ** 2 + 1e-6) / self._bearing_sigmas
+            errors = np.c_[errors, np.angle(flat / self._directions) / self._bearing_sigmas]
+            jacobians = np.hstack([jacobians, np.dstack([across.real, across.imag, np.zeros(flat.shape)])])
+        clipped, strays = np.minimum(np.abs(errors), HUBER_SIGMAS), points - self._prior
+        weighted = jacobians * (HUBER_SIGMAS / np.maximum(np.abs(errors), HUBER_SIGMAS))[:, :, None]
         costs = (clipped * (np.abs(errors) - clipped / 2)).sum(axis=1) + strays**2 @ self._precisions / 2
         gradients = np.einsum("snk,sn->sk", weighted, errors) + self._precisions * strays
         return costs, gradients, weighted.transpose(0, 2, 1) @ jacobians + np.diag(self._precisions)

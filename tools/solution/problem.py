@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import NamedTuple
 
@@ -12,26 +12,49 @@ from msgspec.structs import replace
 from gkcm.core import tuning
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
-from gkcm.core.estimation.kalman import Floats
+from gkcm.core.estimation.kalman import Floats, Index
 from gkcm.core.estimation.states import FIX_ERROR, HEADING, PLACE, VEHICLE_SIZE
 from gkcm.core.intake import fault_in
 from gkcm.core.measurements import Range
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.settings import BeaconSettings, FilterSettings
-from gkcm.core.tracking.beam import start_kind
-from gkcm.tools.solution import motion
+from gkcm.tools.solution import motion, satellite
 from gkcm.tools.solution.guide import Guide
 from gkcm.tools.solution.noise import USUAL_SHARES
+from gkcm.tools.solution.smoother import Links
 
-# Two more levels follow those of the filter. The second is the time in which a mooring pulls a swinging
-# beacon back, without which the whole map could wander off.
-TURNAROUND_LEVEL, TETHER_LEVEL = states.KINDS.shape[1] + np.arange(2)
+# More levels follow those of the filter. The tether is the time in which a mooring pulls a swinging beacon
+# back, without which the whole map could wander off. The last two are the sigma of a site's slow error in
+# metres, and the time for which it lasts.
+TURNAROUND_LEVEL, TETHER_LEVEL, SLOW_LEVEL, SLOW_LASTS_LEVEL = states.KINDS.shape[1] + np.arange(4)
 _TETHER_S = 1000.0  # until the log says otherwise
+_SLOW_NODES = 5.0  # likewise the time for which a slow error lasts, in the spacing of the nodes
+_WIDEST_SWING = 0.05  # a swing's sigma over the typical range. With more, the map could turn or flow.
 _NODES = 300  # in a log, unless they would be closer than a second, or further apart than the filter's steps
 _LOST_M = 1e4  # the sigma of a start that says nothing
 # The prior on an unknown depth, in typical ranges. It lies a little below the vehicle, as most beacons do,
 # for a beacon exactly level with the track would sit on a saddle and never leave it.
 _DEPTH_GUESS, _DEPTH_SIGMA = 0.02, 0.5
+_AZIMUTH_SIGMA_RAD = math.radians(3)  # of a bearing that declares none
+_MOUNTING_SIGMA_RAD = math.radians(5)
+_SAME_PATH_M = 0.3  # a range is refracted again once its beacon's depth or its delay has changed by more
+# The states that may be unknowns. The first three always are, and they alone can slip.
+_STATES = np.r_[
+    PLACE + np.arange(2),
+    HEADING,
+    states.GYRO_BIAS,
+    states.SPEED_SCALE,
+    states.DEVIATION + np.arange(4),
+    states.CURRENT + np.arange(2),
+    states.SOUND_SCALE,
+    states.CLOCK,
+    states.CLOCK_DRIFT,
+    FIX_ERROR + np.arange(2),
+]
+SLIPS = 3
+# The power by which a change of each state grows when the whole scene is stretched.
+_POWERS = states.POWERS[:VEHICLE_SIZE].copy()
+_POWERS[states.DEVIATION + np.arange(4)], _POWERS[states.SOUND_SCALE] = 1, -1
 
 
 class Ranges(NamedTuple):
@@ -45,6 +68,8 @@ class Ranges(NamedTuple):
     variances: Floats  # as declared
     extra_vars: Floats  # of a source's report, and of interpolating between poses
     sources: Floats  # x, y and depth as reported, or zeros
+    azimuths: Floats  # NaN where a range has no bearing
+    azimuth_sigmas: Floats  # as declared
 
 
 class Fixes(NamedTuple):
@@ -71,9 +96,12 @@ class Site(NamedTuple):
 
 
 class Problem:
-    def __init__(self, guide: Guide, ranges: Mapping[int, Range]) -> None:
-        """The guide must have had two poses."""
-        self._guide, rows = guide, guide.rows
+    def __init__(
+        self, guide: Guide, ranges: Mapping[int, Range], on_pass: Callable[[], object] = lambda: None
+    ) -> None:
+        """The guide must have had two poses. `on_pass` is called for each pass of the smoother."""
+        self._guide, self.on_pass, rows = guide, on_pass, guide.rows
+        self.satellite_sigma_m, self.refraction = guide.satellite_sigma_m, guide.refraction
         self.zero = complex(*guide.view.frame.zero)
         self.track = copy(guide.view.track)
         self.track.poses, self.track.newest = rows, rows[-1].tolist()
@@ -82,15 +110,28 @@ class Problem:
         chosen = np.unique(rows[:, track.T] // spacing_s, return_index=True)[1]
         self.nodes = rows[np.union1d(chosen, [len(rows) - 1])]
         self.ranges, self.fixes = self._hang_ranges(ranges), self._hang_fixes()
-        self.noise_shares = USUAL_SHARES
+        self.typical_range_m = float(np.median(self.ranges.lengths_m)) if self.ranges.ids else 0.0
+        self.noise_shares, self.bearing_ratio = USUAL_SHARES, 1.0
+        # For each range, the straight distance over its length, and the height and delay that gave it.
+        self.straightening = np.ones(len(self.ranges.ids))
+        self._paths_m = np.full((len(self.ranges.ids), 2), math.inf)
+        arm, arm_sigma_m = self.track.arm(0.0), satellite.offset_sigma_m(guide.config.filter)
+        self.rig = np.array([arm.real, arm.imag, 0.0])
+        self.rig_sigmas = np.array([arm_sigma_m, arm_sigma_m, _MOUNTING_SIGMA_RAD])
         given, usual = guide.config.filter, FilterSettings()
         self.drift_shares = np.minimum(  # of the usual drifts, in place and in heading
             [given.position_drift_m / usual.position_drift_m, given.yaw_drift_rad / usual.yaw_drift_rad], 1.0
         )
-        self.guess = guide.states_at(self.nodes)
-        self.guess[:, states.CLOCK] = self.guess[:, states.CLOCK_DRIFT] * self.nodes[:, track.T]
-        self.guess[:, FIX_ERROR : FIX_ERROR + 2] = 0.0
-        self._set_kind(np.r_[guide.view.levels(), states.TURNAROUND_SIGMA_M, _TETHER_S])
+        if self.satellite_sigma_m:
+            self.nodes = satellite.without_steps(self.nodes)
+            self.ranges = self.ranges._replace(rows=satellite.without_steps(self.ranges.rows))
+            self.guess = np.zeros((len(self.nodes), VEHICLE_SIZE))
+            levels = satellite.levels(guide.view.levels(), self.satellite_sigma_m)
+        else:
+            self.guess, levels = guide.states_at(self.nodes), guide.view.levels()
+            self.guess[:, states.CLOCK] = self.guess[:, states.CLOCK_DRIFT] * self.nodes[:, track.T]
+            self.guess[:, FIX_ERROR : FIX_ERROR + 2] = 0.0
+        self._set_kind(np.r_[levels, states.TURNAROUND_SIGMA_M, _TETHER_S, 0.0, _SLOW_NODES * spacing_s])
 
     def as_kind(self, kind: Floats) -> "Problem":
         other = copy(self)
@@ -104,28 +145,44 @@ class Problem:
         other.fixes = Fixes._make(column[kept] for column in self.fixes)
         return other
 
+    def refracted(self, used: Indices, heights_m: Floats, delays_m: Floats) -> "Problem":
+        """For these ranges, whose beacons lie so far below the transducer, and which hold such delays."""
+        assert self.refraction is not None
+        other, paths_m = copy(self), np.c_[heights_m, delays_m]
+        other.straightening, other._paths_m = self.straightening.copy(), self._paths_m.copy()
+        stale = abs(paths_m - self._paths_m[used]).max(axis=1, initial=0.0) > _SAME_PATH_M
+        for index, (height_m, delay_m) in zip(used[stale].tolist(), paths_m[stale].tolist(), strict=True):
+            length_m, depth_m = self.ranges.lengths_m[index] - delay_m, self.ranges.rows[index, track.DEPTH]
+            if length_m > 0:
+                straight_m = self.refraction.straight_m(length_m, depth_m, depth_m + height_m)
+                other.straightening[index], other._paths_m[index] = straight_m / length_m, (height_m, delay_m)
+        return other
+
     def only_active(self, at: Floats) -> Floats:
         return np.asarray(at * np.isin(np.arange(VEHICLE_SIZE), self.active))
 
+    def column(self, state: Index) -> int:
+        """Of an active state, among the others."""
+        return int(self.active.tolist().index(state))
+
     def _set_kind(self, kind: Floats) -> None:
         self.kind, self.levels = kind, _levels(kind, self._guide.config.filter, self.drift_shares)
+        widest = _WIDEST_SWING * self.typical_range_m / math.sqrt(kind[TETHER_LEVEL] / 2)
+        self.levels[states.SWING] = min(kind[states.SWING], widest)
         self._set_start()
         # Only the states that something can move are unknowns.
-        self.active = np.arange(VEHICLE_SIZE)
-        is_active = self.start_vars + np.einsum("kii->i", self.predict(self.guess)[1]) > 0
-        is_active[states.CLOCK] = is_active[states.CLOCK_DRIFT]
-        is_active[FIX_ERROR : FIX_ERROR + 2] = len(self.fixes.rows) > 0
-        is_active[states.CURRENT_SQUARED] = is_active[states.STEP :] = False  # they are the filter's own aids
-        self.active = np.flatnonzero(is_active)
+        self.active, is_active = _STATES, self.start_vars > 0
+        is_active[_STATES] |= np.einsum("kii->i", self.links(self.guess).noises) > 0
+        is_active[states.CLOCK] |= is_active[states.CLOCK_DRIFT]
+        is_active[FIX_ERROR : FIX_ERROR + 2] = bool(len(self.fixes.rows) or self.satellite_sigma_m)
+        self.active = _STATES[is_active[_STATES]]
+        self.powers = _POWERS[self.active] * (not self.satellite_sigma_m)
 
     def _set_start(self) -> None:
-        config, frame, size = self._guide.config, self._guide.view.frame, VEHICLE_SIZE
-        self.start, cov = np.zeros(size), np.zeros((size, size))
-        start_kind((np.zeros(size), cov, np.zeros(size), np.zeros(size)), self.levels)
-        self.start[PLACE : PLACE + 2], self.start_vars = (
-            self.nodes[0, track.X : track.Y + 1],
-            cov.diagonal().copy(),
-        )
+        config, frame = self._guide.config, self._guide.view.frame
+        self.start, self.start_vars = np.zeros(VEHICLE_SIZE), self.levels[:VEHICLE_SIZE] ** 2
+        self.start[PLACE : PLACE + 2] = self.nodes[0, track.X : track.Y + 1]
+        self.start_vars[states.CURRENT : states.CURRENT + 2] *= self.levels[states.ADRIFT]
         # An origin that only a survey or a fix implies says nothing of where the odometry starts.
         self.start_is_given = (
             config.frame.lat is not None
@@ -138,16 +195,25 @@ class Problem:
             (slice(HEADING, HEADING + 1), config.frame.heading_sigma_rad, math.pi),
         ):
             is_far = math.dist(self.guess[0, at], self.start[at]) > tuning.SURVEY_SIGMAS * sigma
-            if frame.placed and ((frame.moves and is_far) or (at.start == PLACE and not self.start_is_given)):
+            is_lost = (frame.moves and is_far) or (at.start == PLACE and not self.start_is_given)
+            if frame.placed and is_lost and not self.satellite_sigma_m:
                 self.start[at], sigma = self.guess[0, at], vague
             self.start_vars[at] = frame.placed * sigma**2 + 1e-10
 
-    def predict(self, at: Floats) -> tuple[Floats, Floats, Floats]:
-        """From each node to the next: all the states, and the active ones' noise and Jacobian."""
-        count, size, active = len(at) - 1, VEHICLE_SIZE, self.active
-        ahead, moments = np.zeros((count, size)), np.zeros((count, size, 2 * size))
-        motion.transitions(at, self.nodes, self.levels, ahead, moments)
-        return ahead, moments[:, active[:, None], active], moments[:, active[:, None], size + active]
+    def links(self, at: Floats) -> Links:
+        """From each node to the next, for a change of the active states."""
+        ahead = np.empty((len(at) - 1, VEHICLE_SIZE))
+        noises, jacobians = np.empty((2, len(ahead), len(self.active), len(self.active)))
+        motion.transitions(at, self.nodes, self.levels, self.active, ahead, noises, jacobians)
+        return Links(jacobians, np.ascontiguousarray((ahead - at[1:])[:, self.active]), noises)
+
+    def carry(self, at: Floats, rows: Floats, before: Indices, sloped: bool = False) -> motion.Carried:
+        active = self.active if sloped else self.active[:0]
+        return motion.Carried(at, self.nodes, self.levels, active, rows, before)
+
+    def received(self, rows: Floats) -> np.ndarray:
+        """The places that a satellite track gives."""
+        return np.asarray(rows[:, track.GIVEN_X] + 1j * rows[:, track.GIVEN_Y] - self.zero)
 
     def node_before(self, rows: Floats) -> Indices:
         after = np.searchsorted(self.nodes[:, track.T], rows[:, track.T], side="right")
@@ -177,12 +243,20 @@ class Problem:
             )
         lengths_m = np.array([each.range_m for each in heard_all], dtype=float)
         head = [each[1] for each in found], heard_all, rows, self.node_before(rows), lengths_m
-        return Ranges(*head, variances, extra_vars, sources)
+        azimuths, sigmas = (
+            np.array([(each.azimuth_rad, each.azimuth_sigma_rad) for each in heard_all], float)
+            .reshape(-1, 2)
+            .T
+        )
+        sigmas = np.where((sigmas > 0) & (sigmas < math.inf), sigmas, _AZIMUTH_SIGMA_RAD)
+        return Ranges(*head, variances, extra_vars, sources, azimuths, sigmas)
 
     def _hang_fixes(self) -> Fixes:
         origin, last_t = self._guide.view.frame.origin, -math.inf
         rows, places, sigmas_m = [], [], []
-        for t, fix in self._guide.fixes if self._guide.view.frame.placed else []:
+        for t, fix in (
+            self._guide.fixes if self._guide.view.frame.placed and not self.satellite_sigma_m else []
+        ):
             if abs(t - last_t) >= tuning.FIX_INTERVAL_S and (row := self.track.at(t)):
                 if fix.x is not None and fix.y is not None:
                     places.append(complex(fix.x, fix.y))
@@ -248,8 +322,8 @@ def _table(rows: list[Floats]) -> Floats:
 
 
 def _levels(kind: Floats, given: FilterSettings, drift_shares: Floats) -> Floats:
-    """The filter's kinds are of usual vehicles. Odometry that is configured to drift less than theirs, such
-    as a satellite's track, has lasting errors that are smaller in proportion. Its scale alone may not be
+    """The filter's kinds are of usual vehicles. Odometry that is configured to drift less than theirs
+    has lasting errors that are smaller in proportion. Its scale alone may not be
     further off in 100 m than all of its drift is said to be."""
     levels, (place_share, yaw_share) = kind.copy(), drift_shares
     if place_share < 1:

@@ -1,6 +1,5 @@
 """What the batch solution gives."""
 
-import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,6 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gkcm.core.geodesy import Origin
+
+
+def widest_sigma(covariances: np.ndarray) -> np.ndarray:
+    """The horizontal sigma along the error ellipse's long axis, which is what `sigma_m` means everywhere. The
+    last two axes are covariances that begin with x and y."""
+    xx, xy, yy = covariances[..., 0, 0], covariances[..., 0, 1], covariances[..., 1, 1]
+    return np.asarray(np.sqrt((xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)))
 
 
 class Beacon(NamedTuple):
@@ -22,8 +28,7 @@ class Beacon(NamedTuple):
 
     @property
     def sigma_m(self) -> float:
-        """Horizontal, as the root of the two variances' sum."""
-        return math.sqrt(self.covariance[0, 0] + self.covariance[1, 1])
+        return float(widest_sigma(self.covariance))
 
 
 @dataclass
@@ -36,11 +41,16 @@ class Solution:
     left_out: dict[str, str] = field(default_factory=dict)  # by name, why
     residuals_m: dict[int, float] = field(default_factory=dict)  # of the ranges used, by id
     notes: list[str] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)  # sentences on what else was estimated
+    advice: list[str] = field(default_factory=list)
     fixes: int = 0  # used
     sigmas_m: np.ndarray | None = None  # of each pose, as a beacon's
+    axis_sigmas_m: np.ndarray | None = None  # of each pose, in x and in y
+    aid_ages_s: np.ndarray | None = None  # of each pose, since a range or fix was used; NaN before the first
     sound_speed_mps: tuple[float, float] | None = None  # and its sigma
     is_placed: bool = False  # the frame is the world's, and not the first pose's
     origin: Origin | None = None  # when the frame is on the Earth
+    utc_offset_s: float | None = None  # UTC in seconds since 1970, less the log's time
 
     @property
     def is_aided(self) -> bool:
@@ -58,7 +68,8 @@ class Solution:
             place = f"x {beacon.x:.1f}, y {beacon.y:.1f}"
             if self.origin:
                 place += ", lat {:.7f}, lon {:.7f}".format(*self.origin.to_lat_lon(beacon.x, beacon.y))
-            lines.append(f"beacon {beacon.name!r} at {place} (sigma {beacon.sigma_m:.1f} m)")
+            place += "" if beacon.depth is None else f", depth {beacon.depth:z.1f}"
+            lines.append(f"beacon {beacon.name!r} at {place} (sigma {beacon.sigma_m:.2f} m)")
         return lines + self.estimates() + self.remarks()
 
     def estimates(self) -> list[str]:
@@ -66,18 +77,15 @@ class Solution:
         if self.sigmas_m is not None:
             median_m, worst_m = np.quantile(self.sigmas_m, [0.5, 1])
             lines.append(f"the track's sigma is typically {median_m:.1f} m, and at most {worst_m:.1f} m")
-        if self.sound_speed_mps:
-            lines.append(
-                "the ranges fit a sound speed of {:.1f} m/s (sigma {:.1f})".format(*self.sound_speed_mps)
-            )
-        return lines
+        return lines + self.findings
 
     def positions_at(self, times: np.ndarray) -> np.ndarray:
         """The solved track, as x + iy."""
         return np.interp(times, self.track[:, 0], self.track[:, 1] + 1j * self.track[:, 2])
 
     def remarks(self) -> list[str]:
-        return [f"beacon {name!r} is left out: {why}" for name, why in self.left_out.items()] + self.notes
+        left_out = [f"beacon {name!r} is left out: {why}" for name, why in self.left_out.items()]
+        return left_out + self.notes + [f"advice: {sentence}" for sentence in self.advice]
 
 
 def rms(values: ArrayLike) -> float:

@@ -6,7 +6,7 @@ from the later ranges too, and the beacons' places and surveys are judged on all
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,22 +14,19 @@ from msgspec.structs import replace
 from gkcm.core import tuning
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
-from gkcm.core.estimation.kalman import Floats
-from gkcm.core.estimation.states import DEVIATION, HEADING, PLACE, VEHICLE_SIZE
 from gkcm.core.measurements import Outcome, Range, Verdict
 from gkcm.tools.logs.log import counted
-from gkcm.tools.solution import kinds, motion, placement
-from gkcm.tools.solution.graph import DEPTH, Graph
+from gkcm.tools.solution import kinds, pattern, placement
+from gkcm.tools.solution.describe import describe, poses
+from gkcm.tools.solution.graph import Graph
 from gkcm.tools.solution.guide import Guide
-from gkcm.tools.solution.problem import TETHER_LEVEL, Problem, Site
-from gkcm.tools.solution.result import Beacon, Solution
+from gkcm.tools.solution.problem import Problem, Site
+from gkcm.tools.solution.result import Solution
+from gkcm.tools.solution.walks import swing_sigma_m
 
-# What gtsam's C++ exceptions become, and numpy's complaints about what gtsam returned.
-_SOLVER_ERRORS = (RuntimeError, ValueError, IndexError, ArithmeticError)
 # The cost of ten ranges that fit nowhere. A second site can gain half as much from a spell of near echoes.
 _MOVED_MARGIN = 100.0
 _LEAST_MOVE_M = 5.0  # less is a swing, or a change in the water
-_WILD_FIX_SIGMAS = 5.0
 _LEAST_VOTERS = 3  # surveys, of which two can outvote the third
 
 
@@ -43,29 +40,43 @@ def accepted_ranges(ranges: Mapping[int, Range], verdicts: Iterable[Verdict]) ->
     }
 
 
-def solve(guide: Guide, ranges: Mapping[int, Range]) -> Solution:
-    """`guide` has had the whole log. `ranges` are by id, and are all taken for inliers."""
-    rows, frame = guide.rows, guide.view.frame
-    reckoned = _poses(guide, rows[:, track.X] + 1j * rows[:, track.Y], rows[:, track.YAW])
-    solution, counts = Solution(reckoned, reckoned), Counter[str]()
-    if len(rows) > 1 and (ranges or frame.placed):
-        problem = Problem(guide, ranges)
+def solve(
+    guide: Guide, ranges: Mapping[int, Range], on_pass: Callable[[], object] = lambda: None
+) -> Solution:
+    """`guide` has had the whole log. `ranges` are by id, and are all taken for inliers. `on_pass` is called
+    for each pass over the log, of which there are some hundreds."""
+    frame, solution, counts = guide.view.frame, _unaided(guide), Counter[str]()
+    if len(guide.rows) > 1 and (ranges or frame.placed):
+        problem = Problem(guide, ranges, on_pass)
         counts["ranges beyond the odometry"] = len(ranges) - len(problem.ranges.ids)
         try:
             graph = _smooth(problem, solution)
-            _describe(guide, kinds.with_biases(graph), solution)
-            counts["wild fixes"] = int((graph.fix_misses() > _WILD_FIX_SIGMAS).sum())
-            solution.fixes = len(problem.fixes.rows) - counts["wild fixes"]
-        except _SOLVER_ERRORS as error:
-            solution = Solution(reckoned, reckoned)
+            describe(guide, kinds.with_biases(graph), solution)
+            counts["wild fixes"] = int((graph.fix_misses() > placement.WILD_FIX_SIGMAS).sum())
+            solution.fixes += len(problem.fixes.rows) - counts["wild fixes"]
+        except (np.linalg.LinAlgError, ArithmeticError) as error:
+            solution = _unaided(guide)
             solution.notes.append(f"the solver failed: {' '.join(str(error).split())[:120]}")
     if solution.is_aided or guide.config.frame.lat is not None:
         solution.origin = frame.origin if frame.placed else None
     events = guide.status().counts
-    for step in (track.Step.RESET, track.Step.JUMP, track.Step.NEW_CLOCK):
+    for step in () if guide.satellite_sigma_m else (track.Step.RESET, track.Step.JUMP, track.Step.NEW_CLOCK):
         counts[f"{step.value}s"] = events.get(step.value, 0)
     solution.notes += counted("while solving", counts)
     return solution
+
+
+def _unaided(guide: Guide) -> Solution:
+    """Dead reckoning, or the satellite track as it was given."""
+    rows, sigma_m = guide.rows, guide.satellite_sigma_m
+    if not sigma_m:
+        reckoned = poses(guide, rows[:, track.X] + 1j * rows[:, track.Y], rows[:, track.YAW])
+        return Solution(reckoned, reckoned)
+    given = np.c_[guide.times, rows[:, [track.GIVEN_X, track.GIVEN_Y, track.GIVEN_YAW, track.GIVEN_DEPTH]]]
+    sigmas_m, ages_s = np.full((len(rows), 2), sigma_m), np.zeros(len(rows))
+    return Solution(
+        given, given, fixes=len(rows), sigmas_m=sigmas_m[:, 0], axis_sigmas_m=sigmas_m, aid_ages_s=ages_s
+    )
 
 
 def _smooth(problem: Problem, solution: Solution) -> Graph:
@@ -83,7 +94,10 @@ def _smooth(problem: Problem, solution: Solution) -> Graph:
             left_out.append((site, why))
         else:
             kept.append(index)
-    graph = _vote(graph.keeping(kept).with_noise_learnt().optimise(is_far=len(kept) < len(graph.sites)))
+        if why in (placement.NARROW, placement.MIRRORED) and not site.reports:
+            solution.advice.append(pattern.to_place(graph, index))
+    is_far = len(kept) < len(graph.sites)
+    graph = _vote(graph.keeping(kept).refracted().with_noise_learnt().optimise(is_far))
     for site, why in left_out:
         if any(other.name == site.name for other in graph.sites):
             since_t = problem.ranges.heard[site.ranges[0]].t
@@ -168,86 +182,4 @@ def _steadied(graph: Graph) -> Graph:
     if sum(site.is_tied for site in still.sites) != tied - 1:
         return graph
     still = kinds.revise(still)
-    return still if 3 * _swing_m(still) < _swing_m(graph) else graph
-
-
-def _swing_m(graph: Graph) -> float:
-    """The sigma of a beacon's offset from its mooring."""
-    return float(graph.problem.kind[states.SWING] * math.sqrt(graph.problem.kind[TETHER_LEVEL] / 2))
-
-
-def _poses(guide: Guide, places: np.ndarray, yaws: Floats) -> Floats:
-    """The table of a track, from the transducer's places in the filter's coordinates."""
-    places = places + complex(*guide.view.frame.zero) - guide.view.track.arm(0.0) * np.exp(1j * yaws)
-    return np.c_[
-        guide.times, places.real, places.imag, np.angle(np.exp(1j * yaws)), guide.rows[:, track.GIVEN_DEPTH]
-    ]
-
-
-def _describe(guide: Guide, graph: Graph, solution: Solution) -> None:
-    problem, at, rows = graph.problem, graph.estimate.states, guide.rows
-    places, slopes = np.zeros((len(rows), 4)), np.zeros((1, 2, 2, VEHICLE_SIZE))
-    motion.carry(at, problem.nodes, problem.levels, rows, problem.node_before(rows), places, slopes)
-
-    def along(values: Floats) -> Floats:
-        return np.interp(rows[:, track.T], problem.nodes[:, track.T], values)
-
-    yaws = rows[:, track.YAW] + along(at[:, HEADING])
-    for k, wave in enumerate((np.sin, np.cos) * 2):
-        yaws += along(at[:, DEVIATION + k]) * wave((1 + k // 2) * rows[:, track.YAW])
-    solution.track = _poses(guide, places[:, 0] + 1j * places[:, 1], yaws)
-    # Where a bias was held, the estimate is off the middle of its covariance by the step that would free it.
-    (steps, site_steps), variances = graph.chain.solve(), np.einsum("kii->ki", graph.chain.node_covariances())
-    solution.sigmas_m = np.sqrt(along((variances + steps**2)[:, PLACE : PLACE + 2].sum(axis=1)))
-    solution.is_placed = guide.view.frame.placed
-    ids = [problem.ranges.ids[index] for index in graph.used]
-    solution.residuals_m = dict(zip(ids, graph.residuals_m().tolist(), strict=True))
-    for index, covariance in enumerate(graph.site_covariances()):
-        step = site_steps[4 * index :][:3]
-        _describe_site(guide, graph, index, covariance + np.outer(step, step), solution)
-
-    frame, sound = guide.config.frame, int(np.searchsorted(problem.active, states.SOUND_SCALE))
-    if ids:
-        middle = len(at) // 2
-        scale = 1 + at[middle, states.SOUND_SCALE] + steps[middle, sound]
-        speed_mps = guide.config.acoustics.sound_speed_mps / scale
-        solution.sound_speed_mps = speed_mps, speed_mps * math.sqrt(variances[middle, sound])
-    off_m = math.dist(solution.track[0, 1:3], solution.dead_reckoning[0, 1:3])
-    turn = math.remainder(at[0, HEADING], math.tau)
-    if (
-        solution.is_placed
-        and problem.start_is_given
-        and off_m > tuning.SURVEY_SIGMAS * frame.start_sigma_m + 1
-    ):
-        solution.notes.append(f"the start is overruled: it lies {off_m:.0f} m from where the odometry says")
-    if solution.is_placed and abs(turn) > tuning.SURVEY_SIGMAS * frame.heading_sigma_rad + 1e-3:
-        solution.notes.append(
-            f"the first heading is overruled: it is {math.degrees(abs(turn)):.1f} degrees off"
-        )
-
-
-def _describe_site(guide: Guide, graph: Graph, index: int, covariance: Floats, solution: Solution) -> None:
-    site, at, ranges = graph.sites[index], graph.estimate, graph.problem.ranges
-    place = complex(*at.constants[index, :2])
-    if at.swings.size:  # its place is the middle of its swing, and its covariance holds all of that
-        swings = at.swings[ranges.before[site.ranges], index]
-        place += swings.mean()
-        covariance[:2, :2] += np.cov(swings.real, swings.imag, bias=True)
-    first_t, last_t = ranges.heard[site.ranges[0]].t, ranges.heard[site.ranges[-1]].t
-    has_moved = any(beacon.name == site.name for beacon in solution.beacons)
-    if has_moved:
-        solution.notes.append(f"beacon {site.name!r} lay somewhere else from t = {first_t:.0f} s")
-    elif site.survey is not None and not site.is_tied:
-        said = "where it says, and its reports are" if site.reports else "its survey, which is"
-        solution.notes.append(
-            f"beacon {site.name!r} lies {abs(place - site.survey[0]):.0f} m from {said} overruled"
-        )
-    if not site.reports:
-        depth = (
-            None if site.is_level else float(site.depth[0] if site.has_depth else at.constants[index, DEPTH])
-        )
-        if not (site.is_level or site.has_depth):
-            covariance[2, 2] += placement.RigidFit(graph, index).flip_var(at.constants[index, :3])
-        place += graph.problem.zero
-        head = site.name, place.real, place.imag, depth, covariance
-        solution.beacons.append(Beacon(*head, len(site.ranges), first_t, last_t))
+    return still if 3 * swing_sigma_m(still.problem.levels) < swing_sigma_m(graph.problem.levels) else graph

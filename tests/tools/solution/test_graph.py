@@ -3,79 +3,83 @@ import math
 import gtsam
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from gkcm.core.estimation import states
-from gkcm.core.measurements import Fix, Odometry
+from gkcm.core.measurements import Fix, Odometry, Range
 from gkcm.core.settings import FilterSettings
-from gkcm.tools.solution.chain import Chain
-from gkcm.tools.solution.graph import Estimate, Graph
+from gkcm.tools.solution.graph import Graph
 from gkcm.tools.solution.placement import first_solution
-from gkcm.tools.solution.problem import Problem
+from gkcm.tools.solution.problem import SLOW_LEVEL, Problem
+from gkcm.tools.solution.sensors import Estimate
 from support.navigation import BEACONS, clean_dive, guided
 from support.sea import lawnmower
 
 
-def test_the_chain_agrees_with_dense_least_squares():
-    rng, dense = np.random.default_rng(0), np.zeros((23, 12))
-    prior, links = rng.normal(size=(5, 6)), rng.normal(size=(3, 6, 8))
-    dense[:5, [0, 1, 8, 9, 10, 11]] = prior
-    for k, rows in enumerate(links):
-        dense[5 + 6 * k : 11 + 6 * k, np.r_[2 * k : 2 * k + 4, 8:12]] = rows
-    chain, covariance = Chain(prior, links, 2), np.linalg.inv(dense[:, :-1].T @ dense[:, :-1])
-    assert np.concatenate(chain.solve(), axis=None) == pytest.approx(
-        np.linalg.lstsq(dense[:, :-1], dense[:, -1], rcond=None)[0]
-    )
-    assert chain.constants_covariance() == pytest.approx(covariance[8:, 8:])
-    assert chain.node_covariances() == pytest.approx(
-        np.array([covariance[k : k + 2, k : k + 2] for k in (0, 2, 4, 6)])
-    )
-    variances = chain.variances(links[:, :, :-1].reshape(18, 7), np.repeat(range(3), 6))
-    assert variances == pytest.approx(np.diag(dense[5:, :-1] @ covariance @ dense[5:, :-1].T))
-    assert chain.log_determinant() == pytest.approx(-np.linalg.slogdet(covariance)[1] / 2)
+def as_kind(problem, levels):
+    return problem.as_kind(np.r_[levels, problem.kind[len(levels) :]])
 
 
-def test_every_slope_agrees_with_a_numerical_one():
+def random_graph(satellite_sigma_m):
+    """With every state and walk, and with ranges, bearings and fixes, at an estimate that fits none."""
     dive, rng = clean_dive(lawnmower(2, 200), depth=lambda t: t / 20), np.random.default_rng(0)
-    fixes = [Fix(t + 0.3, x=dive.truth[t].real, y=dive.truth[t].imag) for t in range(0, 60, 7)]
-    guide, _, ranges = guided(sorted(dive.inputs + fixes, key=lambda each: each.t))
-    kind = np.r_[states.KINDS[:, : states.SWING].max(axis=0), 0.1, 2.0, 100.0]
-    problem = Problem(guide, ranges).as_kind(kind)
-    count, size = len(problem.nodes), len(problem.active) + 6
-    nodes, constants = 0.01 * rng.normal(size=(count, size)), 100 * rng.normal(size=(3, 4))
+    inputs = [replace(each, azimuth_rad=0.3) if isinstance(each, Range) else each for each in dive.inputs]
+    inputs += [Fix(t + 0.3, x=dive.truth[t].real, y=dive.truth[t].imag) for t in range(0, 60, 7)]
+    settings = FilterSettings(transducer_offset_m=(2, 1, 0))
+    guide, _, ranges = guided(sorted(inputs, key=lambda each: each.t), satellite_sigma_m, filter=settings)
+    problem = Problem(guide, ranges)
+    kind = problem.kind.copy()
+    if not satellite_sigma_m:
+        kind[: states.KINDS.shape[1]] = states.KINDS.max(axis=0)
+    kind[[states.SWING, SLOW_LEVEL]] = 0.1
+    problem = problem.as_kind(kind)
+    at = problem.only_active(problem.guess + 0.01 * rng.normal(size=problem.guess.shape))
+    others = 100 * rng.normal(size=(3, 4)), rng.normal(size=3), rng.normal(size=(len(ranges), 3))
+    return Graph(problem, problem.sites(), Estimate(at, *others))
 
-    def parts(nodes, constants):
-        at = problem.guess.copy()
-        at[:, problem.active] += nodes[:, :-6]
-        graph = Graph(problem, problem.sites(), Estimate(at, constants, nodes[:, -6:].copy().view(complex)))
-        return graph, graph._linearise()
 
-    _, (before, whiten) = parts(nodes, constants)
-    step, shift = 1e-7 * rng.normal(size=nodes.shape), 1e-7 * rng.normal(size=constants.shape)
-    moved, (after, _) = parts(nodes + step, constants + shift)
-    after[0] = moved._links(moved.estimate, problem.predict(moved.estimate.states)[0], whiten)
-    for old, new in zip(before, after, strict=True):
-        change = np.c_[
-            step[old.before], step[old.before + 1], np.tile([*shift.ravel(), 0], (len(old.before), 1))
-        ]
-        expected = np.einsum("mrc,mc->mr", old.slopes, change)
-        assert (abs(old.misses - new.misses - expected) <= 0.01 * abs(expected).max(axis=0)).all()
+@pytest.mark.parametrize("satellite_sigma_m", [None, 3.0])
+def test_every_slope_agrees_with_a_numerical_one(satellite_sigma_m):
+    graph, rng = random_graph(satellite_sigma_m), np.random.default_rng(1)
+    problem, sensors, at = graph.problem, graph.sensors, graph.estimate
+    step = Estimate(*(1e-7 * rng.normal(size=each.shape) for each in vars(at).values()))
+    nodes = step.states[:, problem.active]
+    moved = Estimate(*(a + b for a, b in zip(vars(at).values(), vars(step).values(), strict=True)))
+    moved.states[:] = problem.only_active(moved.states)
+
+    def agrees(numerical, expected):
+        return (abs(numerical - expected) <= 0.01 * abs(expected).max(axis=0)).all()
+
+    links = problem.links(at.states)
+    expected = np.einsum("kij,kj->ki", links.transitions, nodes[:-1]) - nodes[1:]
+    assert agrees(problem.links(moved.states).offsets - links.offsets, expected)
+    own = np.arange(len(graph.used)), sensors.with_bearing, None
+    terms = list(zip(sensors.terms(at, sloped=True), sensors.terms(moved), own, strict=True))
+    for old, new, ranges in terms[:2] if satellite_sigma_m else terms:
+        before = problem.fixes.before.repeat(2) if ranges is None else sensors.before[ranges]
+        expected = (old.slopes.by_nodes * np.c_[nodes[before], nodes[before + 1]]).sum(axis=1)
+        if ranges is not None:
+            by_walks = old.slopes.by_walks(1 + at.states[before, states.SOUND_SCALE])
+            expected += (old.slopes.by_site * step.constants[graph.site_of[ranges]]).sum(axis=1)
+            expected += old.slopes.by_rig @ step.rig + (by_walks * step.walks[graph.used[ranges]]).sum(axis=1)
+        assert agrees(old.misses - new.misses, expected)
 
 
 def test_a_smaller_scene_in_slower_water_fits_the_odometry_no_better():
     guide, _, ranges = guided(clean_dive(lawnmower(2, 200)).inputs)
-    problem = Problem(guide, ranges).as_kind(np.r_[states.KINDS[1], 2.0, 100.0])
+    problem = as_kind(Problem(guide, ranges), states.KINDS[1])
     at = problem.only_active(problem.guess)
     at[:, states.SOUND_SCALE] = 0.0
-    lasting = slice(states.SPEED_SCALE, states.DEVIATION + 4)
+    lasting = np.r_[states.SPEED_SCALE, states.DEVIATION + np.arange(4)]
     at[:, lasting] += 0.001 * np.random.default_rng(0).normal(size=at[:, lasting].shape)
 
     def cost(scale):
         scaled = at.copy()
-        scaled[:, :2] /= scale
+        scaled[:, states.PLACE : states.PLACE + 2] /= scale
         scaled[:, lasting] /= scale
         scaled[:, [states.SPEED_SCALE, states.SOUND_SCALE]] += 1 / scale - 1, scale - 1
-        graph = Graph(problem, [], Estimate(scaled, np.zeros((0, 4)), np.zeros((len(at), 0), complex)))
-        return np.square(graph._linearise()[0][0].misses).sum()
+        estimate = Estimate(scaled, np.zeros((0, 4)), problem.rig, np.zeros((len(ranges), 3)))
+        return Graph(problem, [], estimate).eliminated().cost
 
     assert cost(1.05) == pytest.approx(cost(1.0), rel=0.002)
 
@@ -83,9 +87,10 @@ def test_a_smaller_scene_in_slower_water_fits_the_odometry_no_better():
 def test_it_agrees_with_a_plain_gtsam_graph_of_every_pose():
     dive = clean_dive(lawnmower(3, 100))
     guide, _, ranges = guided(dive.inputs)
-    kind = np.full(states.KINDS.shape[1] + 2, 1e-6)  # of a vehicle with no lasting errors, as gtsam's is
+    problem = Problem(guide, ranges)
+    kind = np.full_like(problem.kind, 1e-6)  # of a vehicle with no lasting errors, as gtsam's is
     kind[: states.HEADING + 1], kind[[states.CLOCK_DRIFT, states.ADRIFT, states.SWING]] = 1, 0
-    problem = Problem(guide, ranges).as_kind(kind)
+    problem = problem.as_kind(kind)
     ours = first_solution(problem, problem.sites())
     settings, noise, key = FilterSettings(), gtsam.noiseModel, {name: 9000 + ord(name) for name in BEACONS}
     poses = [gtsam.Pose2(p.x, p.y, p.yaw) for p in dive.inputs if isinstance(p, Odometry)]

@@ -1,7 +1,6 @@
 import math
 import sys
 
-import gtsam
 import numpy as np
 import pytest
 from geographiclib.geodesic import Geodesic
@@ -222,13 +221,13 @@ def test_a_tiny_log_has_a_solution(poses, source):
 
 
 def test_a_solver_failure_leaves_dead_reckoning_and_says_so(plain, monkeypatch):
-    def fail(*_):
-        raise RuntimeError("Indeterminant\nlinear system")
+    def fail(*_, **__):
+        raise np.linalg.LinAlgError("Singular\nmatrix")
 
-    monkeypatch.setattr(gtsam, "JacobianFactor", fail)
+    monkeypatch.setattr(np.linalg, "qr", fail)
     solution = solved(plain[0])
     assert np.array_equal(solution.track, solution.dead_reckoning, equal_nan=True)
-    assert "the solver failed: Indeterminant linear system" in solution.summary()
+    assert "the solver failed: Singular matrix" in solution.summary()
 
 
 def test_only_a_last_verdict_of_accepted_counts():
