@@ -2,7 +2,7 @@
 
 import math
 
-_UNIX_TIMES_S = (1e9, 4e9)  # from 2001 to 2096. No monotonic clock reads this, and no unset wall clock does.
+UNIX_TIMES_S = (1e9, 4e9)  # from 2001 to 2096. No monotonic clock reads this, and no unset wall clock does.
 _EARLY_S, _LATE_S = 1.0, 5.0  # by which a stamp on the host's clock may lead or trail its arrival
 
 
@@ -24,6 +24,6 @@ class UtcTie:
         self._last_t = t
 
     def utc_s(self, t: float) -> float | None:
-        earliest_s, latest_s = _UNIX_TIMES_S
+        earliest_s, latest_s = UNIX_TIMES_S
         utc_s = t + self.wall_offset_s if self._on_host_clock else t
         return utc_s if earliest_s < utc_s < latest_s else None

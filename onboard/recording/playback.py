@@ -12,7 +12,7 @@ from gkcm.core.measurements import FilterStatus, Range
 from gkcm.onboard.config import Config
 from gkcm.onboard.filter.pipeline import ENGINE, Event, Finish, Pipeline, Step, filter_settings
 from gkcm.onboard.filter.session import EVENTS, RECORDED_TOPICS, Start, Verbatim
-from gkcm.onboard.messages import OUTPUTS, PublishedVerdict, encode
+from gkcm.onboard.messages import OUTPUTS, Pose, PublishedVerdict, encode
 from gkcm.onboard.recording.folder import record_files
 from gkcm.onboard.recording.record import Entry, RecordReader
 from gkcm.onboard.recording.wall_clock import WallClock
@@ -52,7 +52,7 @@ class Playback:
         self.recorded: dict[str, dict[int, PublishedVerdict]] = {}  # by `seq`
         self.session = ""
         self.start_lost = False  # whether the record of that session begins in mid-dive
-        self._wall_clock = WallClock()
+        self.wall_clock = WallClock()
         self._wanted = config
         self._settle = settle
         self._pipeline: Pipeline | None = None
@@ -94,9 +94,12 @@ class Playback:
         """Of the session being played, or last played."""
         return self._pipeline.status() if self._pipeline else FilterStatus({}, {})
 
+    def pose(self) -> Pose | None:
+        return self._pipeline.pose() if self._pipeline else None
+
     def __iter__(self) -> Iterator[Step]:
         for session, files in self._sessions.items():
-            self.session, self._wall_clock = session, WallClock()
+            self.session, self.wall_clock = session, WallClock()
             start = files[0][1]
             self.start_lost = start.start_lost or start.next_event > 0
             if start.engine != ENGINE:
@@ -106,7 +109,7 @@ class Playback:
                     "the vehicle and the echoes differently, so its verdicts may differ from the vehicle's"
                 )
             yield from self._play([file for file, _ in files], _recorded_config(*files[0]))
-            self.notes += self._wall_clock.notes()
+            self.notes += self.wall_clock.notes()
         if self.differing:
             self.notes.append(
                 f"{self.differing} verdicts differ from the vehicle's: is the software the same?"
@@ -177,7 +180,7 @@ class Playback:
             elif entry.topic == "verdict" and turn:
                 turn.verdicts.append(entry)
             elif entry.topic == "health":
-                self._wall_clock.read(entry.payload)
+                self.wall_clock.read(entry.payload)
         if turn:
             yield turn
         self.notes += reader.notes

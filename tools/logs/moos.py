@@ -189,7 +189,7 @@ class _Reader:
         if any(report.variable.startswith("CRS_") for report in distinct):
             notes.append("a CRS_RANGE_REPORT holds no position, so its target is taken for a fixed beacon")
         notes += counted("unused variables", self._unused)
-        return Log(name, "MOOS .alog", inputs, notes=notes, origin=origin)
+        return Log(name, "MOOS .alog", inputs, notes=notes, origin=origin, utc_offset_s=self._start_s)
 
     def _reported_poses(self, wanted: str | None) -> tuple[list[Odometry], Origin | None]:
         """Those of the vehicle that is wanted, or else of the one whose log this is."""

@@ -14,13 +14,14 @@ import msgspec
 from msgspec.structs import replace
 
 from gkcm.core.errors import InputError
-from gkcm.core.measurements import FilterStatus, Outcome, Verdict
+from gkcm.core.measurements import FilterStatus, Odometry, Outcome, Verdict
 from gkcm.drivers.base import Driver
 from gkcm.drivers.recording import listener
 from gkcm.onboard.config import Config
 from gkcm.onboard.recording.folder import daemon_of
 from gkcm.onboard.recording.playback import Playback
 from gkcm.onboard.recording.record import MAGIC, RecordReader, SerialBytes
+from gkcm.tools.logs.integrity import IntegrityTally
 from gkcm.tools.logs.log import Input, Log
 from gkcm.tools.logs.options import ReadOptions, with_unlabelled
 from gkcm.tools.logs.serial_log import Arrival, read_arrivals
@@ -36,6 +37,7 @@ class FilteredLog(Log):
     status: FilterStatus
     config: Config
     sessions: list[str]
+    integrity: IntegrityTally
     start_lost: bool  # the last session's record begins in mid-dive, so the configured start does not hold
 
 
@@ -79,11 +81,14 @@ def _read_filter(name: str, paths: list[Path], options: ReadOptions) -> Filtered
     inputs: list[Input] = []
     by_session: dict[str, list[Verdict]] = {session: [] for session in playback.sessions}
     first_ids: dict[str, int] = {}
-    next_id = 0
+    next_id, integrity = 0, IntegrityTally()
     for step in progress(playback, "inputs"):
         first_id = first_ids.setdefault(playback.session, next_id)
         if step.measurement is not None:
             inputs.append(Input(step.measurement, None if step.id is None else first_id + step.id))
+        if isinstance(step.measurement, Odometry):
+            integrity.add(step.measurement.t, playback.pose)
+            playback.wall_clock.note_pose(step.measurement.t)
         by_session[playback.session] += step.verdicts
         next_id = max([next_id, *(first_id + verdict.id + 1 for verdict in step.verdicts)])
     notes = list(playback.notes)
@@ -108,6 +113,8 @@ def _read_filter(name: str, paths: list[Path], options: ReadOptions) -> Filtered
         inputs,
         notes=notes,
         paths=[file for path in paths if path.is_dir() for file in path.glob("*.mcap")],
+        utc_offset_s=playback.wall_clock.utc_offset_s,
+        integrity=integrity,
         published=published,
         verdicts=verdicts,
         status=playback.status,

@@ -57,6 +57,7 @@ class RowReader:
             self._known_ranges = known_ranges(self.text.name, table.headers, choices, options)
             choices += rostopic_choices(self.text.name, first_row, choices, options)
         self._absent = {choice.role for choice in choices if choice.header is None}
+        self._is_satellite_track = options.satellite_track
         self._unlabelled = bool(options.config.filter.unlabelled)
         try:
             self.columns, self.applied = assign(table.headers, table.units, choices)
@@ -118,8 +119,8 @@ class RowReader:
             for role, partner in (pair, pair[::-1]):
                 if role in self.columns and partner not in self.columns:
                     raise self.missing(partner, partner)
-        is_geographic_topic = "lon" in self.columns and is_rostopic(self.table.headers)
-        if self.has_poses and "yaw" not in have and not (self._has_quaternion or is_geographic_topic):
+        is_receivers = self._is_satellite_track or ("lon" in self.columns and is_rostopic(self.table.headers))
+        if self.has_poses and "yaw" not in have and not (self._has_quaternion or is_receivers):
             raise self.missing("yaw", "yaw", ", or do without by yaw=none")
         if "range" in self.columns and "beacon" not in have and not self._unlabelled:
             raise self.missing("beacon", "beacon", ", or give beacon=none for one beacon, or --unlabelled N")
