@@ -21,8 +21,8 @@ _FIGURES = {
     "covered": "Covered",
     "conflict": "Conflict",
     "error_m": "Error (m)",
-    "sigma_m": "Sigma (m)",
-    "caution": "Sigma / error",
+    "claimed_m": "Claimed (m)",
+    "caution": "Claimed / error",
 }
 
 
@@ -44,7 +44,7 @@ def _fleet(bench: Bench) -> None:
         rows.append([told, *(getattr(figures, name) for name in _FIGURES), short])
         faulty += [_dive_row(told, each) for each in results if each.faults()]
     if faulty:
-        header = ["Told", "Seed", "Dive", "TPR", "False accepted", "Error (m)", "Sigma (m)", "Faults"]
+        header = ["Told", "Seed", "Dive", "TPR", "False accepted", "Error (m)", "Claimed (m)", "Faults"]
         bench.table("The dives that went wrong", header, faulty)
     rows.append(["limit", *((fleet.LEAST | fleet.MOST).get(name) for name in _FIGURES), ""])
     bench.table(
@@ -53,15 +53,24 @@ def _fleet(bench: Bench) -> None:
         rows,
         f"{_misled(fleet.HARMLESS_M)}. Prompt is the share of true ranges accepted before their beacon's "
         "next ping. Covered is the share of the time that the truth is in the 95% ellipse, and Conflict "
-        "the share that the position is marked as one. The error and the claimed sigma are each dive's RMS "
-        "after its first tenth, at the median. A cast and bearings each come with the survey. The limits are "
-        "meant for 200 dives or more.",
+        "the share that the position is marked as one. The error is a dive's RMS after its first "
+        "tenth, and Claimed is the RMS that its covariances predict. Both are medians over the dives. A cast "
+        "and bearings each come with the survey. The limits are meant for 200 dives or more.",
     )
 
 
 def _dive_row(told: str, result: fleet.DiveResult) -> list[Cell]:
     passed, faults = f"{result.ranges.passed} of {result.ranges.false}", ", ".join(result.faults())
-    return [told, result.seed, result.name, result.ranges.tpr, passed, result.error_m, result.sigma_m, faults]
+    return [
+        told,
+        result.seed,
+        result.name,
+        result.ranges.tpr,
+        passed,
+        result.error_m,
+        result.claimed_m,
+        faults,
+    ]
 
 
 def _score_day(case: tuple[str, int]) -> day.DayResult:
@@ -74,7 +83,7 @@ def _mistake_row(name: str, results: dict[int, day.DayResult]) -> list[Cell]:
     return [
         name,
         statistics.median(result.error_m for result in results.values()),
-        statistics.median(result.sigma_m for result in results.values()),
+        statistics.median(result.claimed_m for result in results.values()),
         statistics.fmean(result.conflict for result in results.values()),
         ", ".join(f"{fault} {count}" for fault, count in faults.most_common()),
         " ".join(str(seed) for seed, result in results.items() if result.faults),
@@ -90,7 +99,7 @@ def _mistakes(bench: Bench) -> None:
     faulty = sum(bool(result.faults) for result in results.values())
     bench.table(
         f"An ordinary day's mistakes: {misled} of {len(cases)} dives misled, and {faulty} with any fault",
-        ["Mistake", "Error (m)", "Sigma (m)", "Conflict", "Faults, in dives", "Their seeds"],
+        ["Mistake", "Error (m)", "Claimed (m)", "Conflict", "Faults, in dives", "Their seeds"],
         [_mistake_row(name, {seed: results[name, seed] for seed in seeds}) for name in names],
         f"{_misled(day.HARMLESS_M)} after its second turn. The figures are for the last third of a dive. "
         f"Where the inputs hold enough to find the true position, it must be right to {day.RIGHT_M:g} m by "

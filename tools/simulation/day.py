@@ -96,7 +96,7 @@ class DayResult(NamedTuple):
     """The figures are for the dive's last third. They are infinite if it had no position on the Earth."""
 
     error_m: float  # the median
-    sigma_m: float
+    claimed_m: float
     conflict: float  # the share of the time
     advice: list[str]
     faults: list[str]
@@ -112,7 +112,7 @@ def score_day(seed: int, mistake: Mistake, make_filter: MakeFilter = RangeFilter
     advice = range_filter.status().advice
     last = [look for look in looks if look.t > day.dive.duration_s * 2 / 3]
     error_m = statistics.median([look.error_m for look in last] or [math.inf])
-    sigma_m = statistics.median([look.sigma_m for look in last] or [math.inf])
+    claimed_m = statistics.median([look.claimed_m for look in last] or [math.inf])
     conflict = statistics.fmean([look.is_conflict for look in last] or [0])
     is_placed = any(look.t <= SURFACE_S and look.error_m < 1.5 * HARMLESS_M for look in looks)
     found = {
@@ -122,4 +122,4 @@ def score_day(seed: int, mistake: Mistake, make_filter: MakeFilter = RangeFilter
         "needless advice": mistake.is_control and advice,
         "not placed at rest": mistake.is_control and not is_placed,
     }
-    return DayResult(error_m, sigma_m, conflict, advice, [fault for fault, is_so in found.items() if is_so])
+    return DayResult(error_m, claimed_m, conflict, advice, [fault for fault, is_so in found.items() if is_so])

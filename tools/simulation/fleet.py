@@ -19,7 +19,7 @@ LEAST = {"tpr": 0.985, "prompt": 0.9, "covered": 0.9}
 MOST = {"fpr": 0.015, "misled": 0.05, "conflict": 0.02, "caution": 2.5}
 
 _ELLIPSE_SIGMAS = math.sqrt(-2 * math.log(0.05))  # holds 95% in two dimensions
-_SETTLING_SHARE = 0.1  # of a dive, which is left out of its error and its sigma
+_SETTLING_SHARE = 0.1  # of a dive, which is left out of its real and its claimed error
 
 
 class DiveResult(NamedTuple):
@@ -32,7 +32,7 @@ class DiveResult(NamedTuple):
     covered: float = math.nan  # the share of the time that the truth is in the claimed 95% ellipse
     conflict: float = math.nan  # the share of the time that the position is marked as a conflict
     error_m: float = math.nan  # RMS
-    sigma_m: float = math.nan  # RMS, as claimed
+    claimed_m: float = math.nan  # the RMS error that the covariance claims
 
     def faults(self) -> list[str]:
         found = {
@@ -63,7 +63,7 @@ def score_dive(seed: int, told: Told, make_filter: MakeFilter = RangeFilter) -> 
         covered=statistics.fmean(look.sigmas_off < _ELLIPSE_SIGMAS for look in looks),
         conflict=statistics.fmean(look.is_conflict for look in looks),
         error_m=_rms(look.error_m for look in settled),
-        sigma_m=_rms(look.sigma_m for look in settled),
+        claimed_m=_rms(look.claimed_m for look in settled),
     )
 
 
@@ -81,8 +81,8 @@ class Figures(NamedTuple):
     covered: float = math.nan  # the mean over dives
     conflict: float = math.nan
     error_m: float = math.nan  # the median over dives
-    sigma_m: float = math.nan
-    caution: float = math.nan  # the median of sigma over error, which keeps vagueness from buying honesty
+    claimed_m: float = math.nan
+    caution: float = math.nan  # the median of claimed over error. It keeps vagueness from buying honesty
 
     @classmethod
     def of(cls, results: Sequence[DiveResult]) -> Self:
@@ -98,8 +98,8 @@ class Figures(NamedTuple):
             covered=statistics.fmean(each.covered for each in placed),
             conflict=statistics.fmean(each.conflict for each in placed),
             error_m=statistics.median(each.error_m for each in placed),
-            sigma_m=statistics.median(each.sigma_m for each in placed),
-            caution=statistics.median(each.sigma_m / each.error_m for each in placed),
+            claimed_m=statistics.median(each.claimed_m for each in placed),
+            caution=statistics.median(each.claimed_m / each.error_m for each in placed),
         )
 
     def shortfalls(self) -> list[str]:

@@ -17,7 +17,7 @@ MISLED_S = 60.0  # in all, before a dive counts as misled
 class Look(NamedTuple):
     t: float
     error_m: float
-    sigma_m: float  # the root of the sum of the two claimed variances, which the error's RMS should match
+    claimed_m: float  # the RMS error that the covariance predicts
     sigmas_off: float  # the Mahalanobis distance of the truth
     integrity: Integrity
 

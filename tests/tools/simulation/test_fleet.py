@@ -66,7 +66,7 @@ def test_an_error_is_measured_along_the_ellipses_own_axes():
 def test_neither_vagueness_nor_a_needless_conflict_buys_honesty(seer, short):
     figures = Figures.of([score_dive(SEED, "survey", functools.partial(Seer, DIVE, *seer))])
     assert set(figures.shortfalls()) == short | {"tpr", "prompt"}
-    assert (figures.error_m, figures.sigma_m) == pytest.approx((seer[0], seer[1] * 2**0.5), nan_ok=True)
+    assert (figures.error_m, figures.claimed_m) == pytest.approx((seer[0], seer[1] * 2**0.5), nan_ok=True)
 
 
 @pytest.mark.parametrize(
