@@ -106,14 +106,14 @@ def _replay(args: argparse.Namespace, outputs: dict[str, Path]) -> None:
         from gkcm.tools.solution.guide import Guide
 
         guide = Guide(config, sigma_m)
-    verdicts = _judge(args, log, config, guide, sigma_m)
+    verdicts, tally = _judge(args, log, config, guide, sigma_m)
     if guide:
-        _export(args, log, verdicts, _solve(guide, log, verdicts))
+        _export(args, log, verdicts, _solve(guide, log, verdicts), tally)
 
 
 def _judge(
     args: argparse.Namespace, log: Log, config: Config, guide: "Guide | None", satellite_sigma_m: float | None
-) -> list[Verdict]:
+) -> tuple[list[Verdict], IntegrityTally]:
     """A record comes with its verdicts, and goes through a filter again only for that one's estimates."""
     tally = IntegrityTally()
     if guide or args.poses or not isinstance(log, FilteredLog):
@@ -145,7 +145,7 @@ def _judge(
     deepest_m = max((pose.depth for pose in log.odometry if pose.depth is not None), default=None)
     advice = config.advice_on_cast({"the vehicle": deepest_m})
     _say(["", *summarise(verdicts, status, tally.seconds, advice)])
-    return verdicts
+    return verdicts, tally
 
 
 def _solve(guide: "Guide", log: Log, verdicts: list[Verdict]) -> "Solution":
@@ -197,7 +197,9 @@ def _say(lines: Iterable[str]) -> None:
         print(printable(line).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def _export(args: argparse.Namespace, log: Log, verdicts: list[Verdict], solution: "Solution") -> None:
+def _export(
+    args: argparse.Namespace, log: Log, verdicts: list[Verdict], solution: "Solution", tally: IntegrityTally
+) -> None:
     from gkcm.tools.solution import export
 
     solution.utc_offset_s = utc_offset_s(log, args.start_utc)
@@ -218,6 +220,6 @@ def _export(args: argparse.Namespace, log: Log, verdicts: list[Verdict], solutio
     if args.report:
         from gkcm.tools.report.ranges import write_report
 
-        write_report(args.report, log, verdicts, solution, name=args.log[0].name)
+        write_report(args.report, log, verdicts, solution, tally, name=args.log[0].name)
     if args.geojson:  # last, as it alone may be refused
         export.write_geojson(args.geojson, solution)

@@ -1,5 +1,6 @@
 """The figures of the replay report. Call these inside `page.plotting()`."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -7,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gkcm.core.measurements import Outcome, Verdict
+from gkcm.core.measurements import Integrity, Outcome, Position, Verdict
+from gkcm.onboard.messages import Pose
 from gkcm.tools.report.page import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure, printable
-from gkcm.tools.solution.result import Beacon, Solution
+from gkcm.tools.solution.result import Beacon, Solution, widest_sigma
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,10 +27,12 @@ _VERDICT_STYLES = {
     Outcome.ACCEPTED: (BLUE, "o"),
     Outcome.RETRACTED: (INK, "D"),
 }
+_INTEGRITY_COLOURS = {Integrity.CONFLICT: RED, Integrity.UNCHECKED: GREY, Integrity.OK: GREEN}
 _ELLIPSE_SIGMAS = math.sqrt(-2 * math.log(0.05))  # holds 95% in two dimensions
 _MOST_LABELS = 32
 _LONGEST_LABEL = 24
 _LONGEST_RANGE_M = 1e6
+_LEAST_SIGMA_M = 0.05  # on the plot. A frame that is not tied to the world starts with a sigma of zero
 
 
 def time_unit(seconds: float) -> tuple[str, float]:
@@ -70,12 +74,12 @@ def _legend(drawing: "Figure", entries: Mapping[str, Any]) -> None:
         handle.set(markersize=6, markeredgewidth=1.3)
 
 
-def draw_map(solution: Solution, reference: np.ndarray | None = None) -> "Figure":
-    """`reference` is another track, as x + iy."""
+def draw_map(solution: Solution, reckoned: np.ndarray, reference: np.ndarray | None = None) -> "Figure":
+    """`reckoned` and `reference` are two other tracks, as x + iy in the solution's frame."""
     drawing = new_figure(_WIDTH_IN, 6.2)
     axes = drawing.subplots()
-    reckoned, track = solution.dead_reckoning, solution.track
-    entries = {"dead reckoning": axes.plot(reckoned[:, 1], reckoned[:, 2], color=GREY, linewidth=1.0)[0]}
+    track = solution.track
+    entries = {"dead reckoning": axes.plot(reckoned.real, reckoned.imag, color=GREY, linewidth=1.0)[0]}
     if reference is not None:
         entries["reference"] = axes.plot(reference.real, reference.imag, color=GREEN, linewidth=1.0)[0]
     if solution.is_aided:
@@ -102,6 +106,65 @@ def _draw_beacon(axes: "Axes", beacon: Beacon, is_labelled: bool) -> Any:
         text = axes.annotate(label, (beacon.x, beacon.y), (7, 6), textcoords="offset points", weight="bold")
         text.set_in_layout(False)
     return axes.plot(beacon.x, beacon.y, "^", color=RED, markersize=7)[0]
+
+
+def draw_position(solution: Solution, live: Sequence[Position | Pose], clock: Clock) -> "Figure | None":
+    """A panel each for the sigma, the integrity and the depth, of those that there are."""
+    heights_in = {
+        "sigma": 2.0 * (bool(live) or solution.sigmas_m is not None),
+        "integrity": 0.8 * bool(live),
+        "depth": 1.4 * np.isfinite(solution.track[:, 4]).any(),
+    }
+    heights_in = {name: height for name, height in heights_in.items() if height}
+    if not heights_in:
+        return None
+    drawing = new_figure(_WIDTH_IN, 0.7 + sum(heights_in.values()))
+    column = drawing.subplots(
+        len(heights_in), sharex=True, squeeze=False, height_ratios=[*heights_in.values()]
+    )
+    panels = dict(zip(heights_in, column[:, 0], strict=True))
+    if axes := panels.get("sigma"):
+        _legend(drawing, _draw_sigmas(axes, solution, live, clock))
+    if axes := panels.get("integrity"):
+        _draw_integrity(axes, live, clock)
+    if axes := panels.get("depth"):
+        axes.plot(clock.scale(solution.track[:, 0]), solution.track[:, 4], color=INK, linewidth=1.2)
+        axes.set_ylabel("depth (m)")
+        axes.invert_yaxis()
+    clock.label(column[-1, 0])
+    return drawing
+
+
+def _draw_sigmas(
+    axes: "Axes", solution: Solution, live: Sequence[Position | Pose], clock: Clock
+) -> dict[str, Any]:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    entries = {}
+    if live:
+        times = np.array([each.t for each in live])
+        sigmas_m = widest_sigma(np.array([each.covariance for each in live]))
+        entries["live"] = axes.plot(clock.scale(times), sigmas_m, color=ORANGE, linewidth=1.2)[0]
+    if solution.sigmas_m is not None:
+        times = clock.scale(solution.track[:, 0])
+        entries["solved track"] = axes.plot(times, solution.sigmas_m, color=BLUE, linewidth=1.4)[0]
+    least_m, most_m = np.clip(axes.dataLim.intervaly, _LEAST_SIGMA_M, _LONGEST_RANGE_M)
+    axes.set(ylim=(least_m / 1.6, most_m * 1.6), yscale="log", ylabel="sigma (m)")
+    axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5) if most_m < 300 * least_m else (1,)))
+    axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    return entries
+
+
+def _draw_integrity(axes: "Axes", live: Sequence[Position | Pose], clock: Clock) -> None:
+    """Each has a row of its own. A bar has an edge, so that a moment's conflict shows in a day's log."""
+    changes = [next(run) for _, run in itertools.groupby(live, key=lambda each: each.integrity)]
+    edges = clock.scale(np.array([*(each.t for each in changes), clock.last_t]))
+    spans = list(zip(changes, edges, np.diff(edges), strict=False))
+    for row, (integrity, colour) in enumerate(_INTEGRITY_COLOURS.items()):
+        bars = [(start, length) for each, start, length in spans if each.integrity is integrity]
+        axes.broken_barh(bars, (row - 0.35, 0.7), color=colour, linewidth=0.6)
+    axes.set_yticks(range(len(_INTEGRITY_COLOURS)), [each.value for each in _INTEGRITY_COLOURS])
+    axes.set_ylim(-0.6, len(_INTEGRITY_COLOURS) - 0.4)
 
 
 def draw_ranges(groups: Sequence[tuple[str, list[Verdict]]], clock: Clock) -> tuple["Figure", int]:

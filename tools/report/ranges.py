@@ -1,5 +1,6 @@
 """The report of `gkcm replay`: what became of every range, and the solution that the accepted ones give."""
 
+import cmath
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,8 +9,9 @@ from statistics import median
 
 import numpy as np
 
-from gkcm.core.measurements import Outcome, Verdict
+from gkcm.core.measurements import Integrity, Outcome, Verdict
 from gkcm.tools.logs.earth import origin_note
+from gkcm.tools.logs.integrity import IntegrityTally
 from gkcm.tools.logs.log import Log
 from gkcm.tools.report import page, range_plots
 from gkcm.tools.report.page import Html
@@ -21,11 +23,20 @@ _MOST_ROWS = 256
 _MOST_NOTES = 40
 _LONGEST_NAME = 64
 _LARGEST_T = 1e12
+_OTHER_AXES_RAD = 0.35  # odometry that sets off this far from the true course does not know where north is
 
 _Groups = dict[str, list[Verdict]]
 
 
-def write_report(path: Path, log: Log, verdicts: Sequence[Verdict], solution: Solution, *, name: str) -> None:
+def write_report(
+    path: Path,
+    log: Log,
+    verdicts: Sequence[Verdict],
+    solution: Solution,
+    live: IntegrityTally,
+    *,
+    name: str,
+) -> None:
     final = list({verdict.id: verdict for verdict in verdicts}.values())
     groups = _by_beacon(final)
     times = solution.track[:, 0].tolist() or [verdict.t for verdict in final if abs(verdict.t) < _LARGEST_T]
@@ -35,6 +46,7 @@ def write_report(path: Path, log: Log, verdicts: Sequence[Verdict], solution: So
         blocks = [
             _headline(final, solution),
             page.section("Map", *_map(log, solution, groups)),
+            page.section("Position", *_position(solution, live, clock)),
             page.section("Ranges", *_ranges(groups, clock)),
             page.section("Residuals", *_residuals(final, solution, clock)),
             page.section("Reasons", *_reasons(verdicts, final)),
@@ -81,7 +93,7 @@ def _metres(value: float | None, decimals: int = 1) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:z.{decimals}f}"
 
 
-def _share(count: int, total: int) -> str:
+def _share(count: float, total: float) -> str:
     return f"{count / total:.1%}" if total else "-"
 
 
@@ -99,15 +111,31 @@ def _headline(final: list[Verdict], solution: Solution) -> Html:
     )
 
 
+def _reckoned(solution: Solution) -> tuple[np.ndarray, str]:
+    """Dead reckoning in the solution's frame, as x + iy, and a sentence on how it was brought there."""
+    reckoned, solved = (each[:, 1] + 1j * each[:, 2] for each in (solution.dead_reckoning, solution.track))
+    if not solution.is_placed:
+        return reckoned, ""
+    from_start = reckoned - reckoned[0]
+    early = np.maximum.accumulate(abs(from_start)) <= abs(from_start).max() / 4
+    turn = cmath.phase(np.vdot(from_start[early], solved[early] - solved[0]))
+    sentence = " Dead reckoning is drawn from the solved track's start"
+    if abs(turn) < _OTHER_AXES_RAD:
+        return solved[0] + from_start, f"{sentence}."
+    way = f"{abs(math.degrees(turn)):.0f} degrees {'anticlockwise' if turn > 0 else 'clockwise'}"
+    return solved[0] + from_start * cmath.rect(1, turn), f"{sentence}, and turned {way} to set off with it."
+
+
 def _map(log: Log, solution: Solution, groups: _Groups) -> Iterator[Html]:
     if not len(solution.track):
         yield page.paragraph("The log holds no usable pose.")
     else:
-        reference = None
+        reference, (reckoned, moved) = None, _reckoned(solution)
         if not solution.is_aided:
             caption = "No range could be used, so the track is dead reckoning alone."
         else:
             caption = "In the world's frame." if solution.is_placed else "In the frame of the first pose."
+            caption += moved
             if solution.beacons and not solution.is_placed:
                 caption += (
                     " A beacon's 95% ellipse includes how far the whole map may be turned about the start."
@@ -125,7 +153,7 @@ def _map(log: Log, solution: Solution, groups: _Groups) -> Iterator[Html]:
             start, end = ("latitude {:.6f}, longitude {:.6f}".format(*each) for each in ends)
             caption += f" {origin_note(origin)}. The track runs from {start} to {end}."
         caption += "".join(f" {line.capitalize()}." for line in solution.estimates())
-        yield page.figure(range_plots.draw_map(solution, reference), caption)
+        yield page.figure(range_plots.draw_map(solution, reckoned, reference), caption)
     if groups:
         header = ["Beacon", "Ranges", "Accepted", "Rejected", "Retracted"]
         header += ["x (m)", "y (m)", "Sigma (m)", "Depth (m)", "Residual, RMS (m)"]
@@ -146,6 +174,21 @@ def _beacon_row(name: str, final: list[Verdict], solution: Solution) -> list[obj
     if solution.origin:
         row += [f"{each:.7f}" for each in solution.origin.to_lat_lon(at.x, at.y)] if at else ["-", "-"]
     return row
+
+
+def _position(solution: Solution, live: IntegrityTally, clock: Clock) -> Iterator[Html]:
+    if not (drawing := range_plots.draw_position(solution, live.looks, clock)):
+        yield page.paragraph("There is no estimate of the position, and no depth.")
+        return
+    caption = "A sigma is along the error ellipse's long axis. The solved track's uses the whole log."
+    if total_s := sum(live.seconds.values()):
+        ok, unchecked, conflict = (_share(live.seconds.get(each, 0), total_s) for each in Integrity)
+        caption += (
+            " The live sigma and the integrity are what the vehicle knew at the time. Independent sources "
+            f"agreed on its position (ok) for {ok} of the dive, nothing could check it (unchecked) for "
+            f"{unchecked}, and the sources disagreed (conflict) for {conflict}."
+        )
+    yield page.figure(drawing, caption)
 
 
 def _ranges(groups: _Groups, clock: Clock) -> Iterator[Html]:
