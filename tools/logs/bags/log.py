@@ -92,7 +92,7 @@ def _read(
     for channel, received_ns, data in progress(messages, "messages", total):
         topic = channel.topic
         try:
-            measurements: Sequence[Any] | str = readers[channel](plain(channel, data))
+            measurements = readers[channel](plain(channel, data))
         except InputError as cause:
             passed[f"messages on {topic}, where {cause}"] += 1
             continue

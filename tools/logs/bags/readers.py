@@ -22,7 +22,7 @@ from gkcm.tools.logs.bags.setup import Setup, range_options
 from gkcm.tools.logs.units import column_option
 
 # Gives a message's measurements, each with a `t`, or else the words for what it lacks.
-Reader = Callable[[bytes], Sequence[Any] | str]
+Reader = Callable[[bytes], list[Any] | str]
 
 
 class _TimedRange(Struct, frozen=True):
@@ -78,7 +78,7 @@ class Readers:
         self._of_ranges[channel.topic] = reader
         self._has_bearings |= "azimuth" in reader.fields
 
-        def read(data: bytes) -> Sequence[_TimedRange] | str:
+        def read(data: bytes) -> list[_TimedRange] | str:
             return [_TimedRange(each.range.t, each) for each in reader.read(type.decode(data))] or "a range"
 
         return read, f", {reader.describe()}" + f", beacon {beacon}" * bool(beacon)
@@ -94,7 +94,7 @@ class Readers:
             return lambda data: keep(read(type.decode(data))), ""
         return lambda data: keep(read_pose(channel, data)), ""
 
-    def _keep(self, role: str, uses_depth: bool, pose: FramedPose | None) -> Sequence[Odometry] | str:
+    def _keep(self, role: str, uses_depth: bool, pose: FramedPose | None) -> list[Odometry] | str:
         if pose is None:
             return "a position"
         if role == "odometry":
