@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 from tqdm import tqdm
 
@@ -34,6 +34,12 @@ if TYPE_CHECKING:
     from gkcm.tools.solution.result import Solution
 
 __all__ = ["add_arguments", "filter_inputs", "run"]
+
+
+class _Judged(NamedTuple):
+    verdicts: list[Verdict]
+    tally: IntegrityTally
+    advice: list[str]
 
 
 def run(args: argparse.Namespace) -> int:
@@ -106,14 +112,14 @@ def _replay(args: argparse.Namespace, outputs: dict[str, Path]) -> None:
         from gkcm.tools.solution.guide import Guide
 
         guide = Guide(config, sigma_m)
-    verdicts, tally = _judge(args, log, config, guide, sigma_m)
+    judged = _judge(args, log, config, guide, sigma_m)
     if guide:
-        _export(args, log, verdicts, _solve(guide, log, verdicts), tally)
+        _export(args, log, judged, _solve(guide, log, judged.verdicts))
 
 
 def _judge(
     args: argparse.Namespace, log: Log, config: Config, guide: "Guide | None", satellite_sigma_m: float | None
-) -> tuple[list[Verdict], IntegrityTally]:
+) -> _Judged:
     """A record comes with its verdicts, and goes through a filter again only for that one's estimates."""
     tally = IntegrityTally()
     if guide or args.poses or not isinstance(log, FilteredLog):
@@ -145,7 +151,7 @@ def _judge(
     deepest_m = max((pose.depth for pose in log.odometry if pose.depth is not None), default=None)
     advice = config.advice_on_cast({"the vehicle": deepest_m})
     _say(["", *summarise(verdicts, status, tally.seconds, advice)])
-    return verdicts, tally
+    return _Judged(verdicts, tally, [*status.advice, *advice])
 
 
 def _solve(guide: "Guide", log: Log, verdicts: list[Verdict]) -> "Solution":
@@ -197,9 +203,7 @@ def _say(lines: Iterable[str]) -> None:
         print(printable(line).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def _export(
-    args: argparse.Namespace, log: Log, verdicts: list[Verdict], solution: "Solution", tally: IntegrityTally
-) -> None:
+def _export(args: argparse.Namespace, log: Log, judged: _Judged, solution: "Solution") -> None:
     from gkcm.tools.solution import export
 
     solution.utc_offset_s = utc_offset_s(log, args.start_utc)
@@ -220,6 +224,7 @@ def _export(
     if args.report:
         from gkcm.tools.report.ranges import write_report
 
-        write_report(args.report, log, verdicts, solution, tally, name=args.log[0].name)
+        verdicts, tally, advice = judged
+        write_report(args.report, log, verdicts, solution, tally, advice, name=args.log[0].name)
     if args.geojson:  # last, as it alone may be refused
         export.write_geojson(args.geojson, solution)

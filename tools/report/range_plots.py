@@ -32,7 +32,7 @@ _ELLIPSE_SIGMAS = math.sqrt(-2 * math.log(0.05))  # holds 95% in two dimensions
 _MOST_LABELS = 32
 _LONGEST_LABEL = 24
 _LONGEST_RANGE_M = 1e6
-_LEAST_SIGMA_M = 0.05  # on the plot. A frame that is not tied to the world starts with a sigma of zero
+_LEAST_SIGMA_M = 0.05  # on the plot
 
 
 def time_unit(seconds: float) -> tuple[str, float]:
@@ -144,11 +144,12 @@ def _draw_sigmas(
     if live:
         times = np.array([each.t for each in live])
         sigmas_m = widest_sigma(np.array([each.covariance for each in live]))
+        sigmas_m[sigmas_m == 0] = np.nan  # the first pose is exact only in a frame of its own
         entries["live"] = axes.plot(clock.scale(times), sigmas_m, color=ORANGE, linewidth=1.2)[0]
     if solution.sigmas_m is not None:
         times = clock.scale(solution.track[:, 0])
         entries["solved track"] = axes.plot(times, solution.sigmas_m, color=BLUE, linewidth=1.4)[0]
-    least_m, most_m = np.clip(axes.dataLim.intervaly, _LEAST_SIGMA_M, _LONGEST_RANGE_M)
+    least_m, most_m = np.clip(sorted(axes.dataLim.intervaly), _LEAST_SIGMA_M, _LONGEST_RANGE_M)
     axes.set(ylim=(least_m / 1.6, most_m * 1.6), yscale="log", ylabel="sigma (m)")
     axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5) if most_m < 300 * least_m else (1,)))
     axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())

@@ -1,6 +1,7 @@
 """The report of `gkcm replay`: what became of every range, and the solution that the accepted ones give."""
 
 import cmath
+import dataclasses
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -34,6 +35,7 @@ def write_report(
     verdicts: Sequence[Verdict],
     solution: Solution,
     live: IntegrityTally,
+    advice: Sequence[str] = (),
     *,
     name: str,
 ) -> None:
@@ -52,7 +54,9 @@ def write_report(
             page.section("Reasons", *_reasons(verdicts, final)),
             page.section("Delay", *_delay(final, clock)),
         ]
-    if notes := solution.remarks() + log.notes:
+    if advice := list(dict.fromkeys([*advice, *solution.advice])):
+        blocks.insert(1, page.section("Advice", page.bullets(advice[:_MOST_NOTES])))
+    if notes := dataclasses.replace(solution, advice=[]).remarks() + log.notes:
         more = [f"and {len(notes) - _MOST_NOTES:,} more"] if len(notes) > _MOST_NOTES else []
         blocks.append(page.section("Notes", page.bullets(notes[:_MOST_NOTES] + more)))
     page.write_page(path, f"Ranges in {name}", subtitle, blocks)
@@ -180,7 +184,7 @@ def _position(solution: Solution, live: IntegrityTally, clock: Clock) -> Iterato
     if not (drawing := range_plots.draw_position(solution, live.looks, clock)):
         yield page.paragraph("There is no estimate of the position, and no depth.")
         return
-    caption = "A sigma is along the error ellipse's long axis. The solved track's uses the whole log."
+    caption = "Each sigma is along the long axis of the error ellipse. The solved track uses the whole log."
     if total_s := sum(live.seconds.values()):
         ok, unchecked, conflict = (_share(live.seconds.get(each, 0), total_s) for each in Integrity)
         caption += (

@@ -150,6 +150,16 @@ def test_without_matplotlib_replay_refuses_before_it_reads(tmp_path, monkeypatch
     assert "needs matplotlib" in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
+def test_advice_comes_first_and_once(tmp_path):
+    solution = Solution(np.zeros((0, 5)), np.zeros((0, 5)), advice=["run north", "swap them"])
+    write_report(
+        tmp_path / "r.html", Log("a", "CSV", []), [], solution, IntegrityTally(), ["swap them"], name="a"
+    )
+    words = [word for word in Page(tmp_path / "r.html").words if word.strip()]
+    assert words[words.index("Advice") :][:4] == ["Advice", "swap them", "run north", "Map"]
+    assert "Notes" not in words
+
+
 def test_an_empty_log_says_so(tmp_path):
     page = report(tmp_path, [], [], Outcome.REJECTED)
     assert {"The log holds no usable pose.", "The log holds no range."} <= set(page.words)
