@@ -49,11 +49,11 @@ def random_dive(seed: int, *, bearings: bool = False) -> tuple[str, Dive]:
     cycle_s = max(count * (0.7 + span_m / 450) * rng.uniform(1, 2), span_m / 100, 2.5)
     duration_s = max(_PINGS * cycle_s / max(count, 3), 3 * span_m / vehicle.speed_mps)
     water = _water(rng, span_m, vehicle, duration_s)
-    route = _route(rng, pattern, span_m, water.depth_m * rng.uniform(0.35, 0.85))
-    route = _cut(route, vehicle, duration_s)
+    route = _cut(_route(rng, pattern, span_m, water.depth_m * rng.uniform(0.35, 0.85)), vehicle, duration_s)
     beacons = _beacons(rng, count, span_m, water, sum(each.place for each in route) / len(route))
     if water.depth_m < 25 and rng.random() < 0.5:
-        west_m = min(each.place.real for each in (*route, *beacons.values()))
+        places = [each.place for each in route] + [each.place for each in beacons.values()]
+        west_m = min(place.real for place in places)
         water = replace(water, wall_x=west_m - span_m * rng.uniform(0.5, 1))
     drift_m = 3 * water.current_mps * cycle_s if vehicle.dvl_range_m is None else 0.0
     harmless_m = max(3.0, span_m / 200, drift_m, *(each.watch_circle_m / 3 for each in beacons.values()))
