@@ -6,11 +6,11 @@ import math
 import os
 import re
 import signal
+import statistics
 import time
 from pathlib import Path
 
 import pynmea2
-import pytest
 import zmq
 from pytest import approx
 
@@ -233,38 +233,31 @@ def test_a_ros_node_has_the_truth_across_every_restart_and_its_direct_ranges_bac
         assert range_m == approx(true_m, abs=live.dive.mission.ranging.harm_m)
 
 
-@pytest.mark.parametrize("output", ["gps_input", "odometry"])
-def test_an_autopilot_is_led_through_a_dive_from_its_own_sensors(output):
+def test_an_autopilot_is_led_through_a_dive_from_its_own_sensors():
     """A bridge stamps its inputs on arrival, so here the daemons' classes run on the dive's own clock.
 
-    The DVL is turned to starboard, and loses the bottom for 25 s.
+    The DVL is turned to starboard, and loses the bottom for 25 s. A second autopilot is sent ODOMETRY.
     """
-    dive, lost_s, errors_m, coasted = Dive(), range(300, 325), [], []
+    dive, lost_s, told = Dive(), range(300, 325), {"GPS_INPUT": [], "ODOMETRY": []}
     config = Config(frame=FrameSettings(lat=ORIGIN[0], lon=ORIGIN[1]), beacons=surveys_of(dive))
     pipeline, navigator = Pipeline(config, "dive"), Navigator(config.navigator)
     latest = LatestPose(stale_s=3, max_sigma_m=100, on_host_clock=True, start_is_known=True, is_surveyed=True)
     ranges = [each for each in reversed(dive.inputs) if isinstance(each, Range)]
 
-    def told():
-        """The place, the depth, and whether a velocity comes with them."""
-        if output == "gps_input":
-            gps = autopilot.got("GPS_INPUT")[-1]
-            return complex(*x_y(gps.lat * 1e-7, gps.lon * 1e-7)), -gps.alt, not gps.ignore_flags & 8
-        sent, origin = autopilot.got("ODOMETRY")[-1], x_y(*(each * 1e-7 for each in autopilot.origin))
-        return complex(*origin) + complex(sent.y, sent.x), sent.z, math.isfinite(sent.vx)
-
     with contextlib.ExitStack() as stack:
-        autopilot = stack.enter_context(Autopilot(VISO_ORIENT=2))
-        bridge = stack.enter_context(make_bridge("mavlink", port=autopilot.port, output=output))
+        autopilot, second = stack.enter_context(Autopilot(VISO_ORIENT=2)), stack.enter_context(Autopilot())
+        bridge = stack.enter_context(make_bridge("mavlink", port=autopilot.port))
+        other = stack.enter_context(make_bridge("mavlink", port=second.port, inputs=(), output="odometry"))
         turn_until(bridge, lambda _: autopilot.got("HEARTBEAT"))
+        turn_until(other, lambda _: second.got("HEARTBEAT"))
         start = time.monotonic()
         for t in (step / 2 for step in range(2 * JOINED_S)):
             state, now = dive.vehicle(t), start + t
-            autopilot.serve()
             autopilot.sensors(math.pi / 2 - state.yaw, state.depth)
+            second.heartbeat()
             if int(t) not in lost_s:
                 autopilot.motion(state.starboard_mps, -state.forward_mps, state.down_mps, 97, dt_s=0.5)
-            inputs = bridge.turn(now)
+            inputs = bridge.turn(now) + other.turn(now)
             while ranges[-1].t <= t - 1:
                 heard = ranges.pop()
                 inputs.append(Range(start + heard.t, heard.beacon, heard.range_m))
@@ -274,10 +267,17 @@ def test_an_autopilot_is_led_through_a_dive_from_its_own_sensors(output):
                 ):
                     latest.take(navigator.add_estimate(estimate), now)
             bridge.follow(latest, now)
+            other.follow(latest, now)
+            fixes, poses = autopilot.got("GPS_INPUT"), second.got("ODOMETRY")
             if t >= 200:
-                place, depth_m, has_velocity = told()
-                errors_m.append(abs(place - dive.truth(t)[0]))
-                coasted += [] if has_velocity else [t]
-                assert depth_m == approx(state.depth, abs=0.3)
-    assert errors_m[-1] < NEAR_M and sorted(errors_m)[len(errors_m) // 2] < NEAR_M
-    assert (coasted[0], coasted[-1]) == approx((lost_s.start, lost_s.stop), abs=1.5)
+                gps, sent, origin = fixes[-1], poses[-1], x_y(*(each * 1e-7 for each in second.origin))
+                place = complex(*x_y(gps.lat * 1e-7, gps.lon * 1e-7))
+                told["GPS_INPUT"].append((t, place, -gps.alt, not gps.ignore_flags & 8))
+                place = complex(*origin) + complex(sent.y, sent.x)
+                told["ODOMETRY"].append((t, place, sent.z, math.isfinite(sent.vx)))
+    for rows in told.values():
+        errors_m = [abs(place - dive.truth(t)[0]) for t, place, _, _ in rows]
+        assert errors_m[-1] < NEAR_M and statistics.median(errors_m) < NEAR_M
+        assert max(abs(depth_m - dive.truth(t)[1]) for t, _, depth_m, _ in rows) < 0.3
+        coasted = [t for t, _, _, has_velocity in rows if not has_velocity]
+        assert (coasted[0], coasted[-1]) == approx((lost_s.start, lost_s.stop), abs=1.5)
