@@ -1,4 +1,4 @@
-"""The navigation solution: its error on a real log with outliers, and the live position over a day."""
+"""The navigation solution: its error on a real log, the batch solution's cost, and a day's live position."""
 
 import cmath
 import functools
@@ -8,21 +8,23 @@ import os
 import random
 import statistics
 import time
+import tracemalloc
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from gkcm.core.errors import InputError
-from gkcm.core.measurements import Odometry, Place, Position, Range
+from gkcm.core.measurements import Fix, Odometry, Place, Position, Range
 from gkcm.onboard.config import Config
 from gkcm.onboard.messages import Estimate
 from gkcm.onboard.navigation.navigator import Navigator
-from gkcm.tools.bench.command import LOG, Bench, Cell, Experiment
+from gkcm.tools.bench.command import LOG, METHOD, Bench, Cell, Experiment
 from gkcm.tools.bench.gnc import Fit, robust_fit
 from gkcm.tools.bench.outliers import inject
-from gkcm.tools.logs import Log, Truth, read_log
+from gkcm.tools.logs import Input, Log, Truth, read_log
 from gkcm.tools.replay.command import filter_inputs
 from gkcm.tools.solution.guide import Guide
 from gkcm.tools.solution.result import aligned, rms
@@ -34,6 +36,24 @@ _DAY_BEACONS = {"1": -300 - 250j, "2": 350 - 200j, "3": 300 + 500j, "4": -250 + 
 _DAY_DEPTH_M, _DAY_BEACON_DEPTH_M = 20.0, 60.0
 _DAY_SPEED_MPS = 1.5
 _DAY_PING_S = 2
+_FALSE_SHARE = 0.2  # of the ranges in the logs that the batch solution is timed on
+
+
+class _Load(NamedTuple):
+    """A log for the batch solution, at its smaller size."""
+
+    seconds: int
+    ping_s: float
+    beacons: int = 4
+    has_fixes: bool = False  # one with each pose
+
+
+_LOADS = {
+    "Dense ranges": _Load(600, 0.25),
+    "Dense fixes": _Load(1200, 4, has_fixes=True),
+    "16 beacons": _Load(1200, 1, beacons=16),
+    "A long dive": _Load(7200, 5),
+}
 
 
 def _beacon_error_m(places: Mapping[str, complex], truth: Truth) -> float:
@@ -98,16 +118,18 @@ def _run_log(bench: Bench) -> None:
     )
 
 
-def _mission(seconds: int, seed: int) -> Iterator[tuple[Odometry, Range | None, complex]]:
+def _mission(
+    seconds: int, seed: int, beacons: Mapping[str, complex] = _DAY_BEACONS, ping_s: float = _DAY_PING_S
+) -> Iterator[tuple[Odometry, list[Range], complex]]:
     """A vehicle that loops among the beacons, and drifts as the default settings say. With its true place."""
     draw, settings, share = random.Random(seed), Config().filter, math.sqrt(_DAY_SPEED_MPS / 100)
     place, reckoned, heading, yaw = 0j, 0j, 0.0, 0.0
     for t in range(seconds + 1):
-        heard = None
-        if t % _DAY_PING_S == 0:
-            name, beacon = list(_DAY_BEACONS.items())[t // _DAY_PING_S % len(_DAY_BEACONS)]
+        heard = []
+        for ping in range(math.ceil(t / ping_s), math.ceil((t + 1) / ping_s)):
+            name, beacon = list(beacons.items())[ping % len(beacons)]
             range_m = math.hypot(abs(place - beacon), _DAY_BEACON_DEPTH_M - _DAY_DEPTH_M) + draw.gauss(0, 1)
-            heard = Range(t, name, range_m)
+            heard.append(Range(t, name, range_m))
         yield Odometry(t, reckoned.real, reckoned.imag, yaw, _DAY_DEPTH_M), heard, place
         turn = _DAY_SPEED_MPS / 120 * (1 + 0.6 * math.sin(t / 170))
         heading += turn
@@ -132,8 +154,8 @@ def _day(marks_s: list[int], seed: int) -> list[list[Cell]]:
         costs_s.append(time.process_time() - started)
         if pose and odometry.t % 7 == 0:
             errors_m += filter(None, [_error_among_beacons(range_filter.places(), pose, place, survey)])
-        if heard:
-            range_filter.add_range(heard)
+        for each in heard:
+            range_filter.add_range(each)
         if odometry.t in marks_s:
             drift_m = abs(complex(odometry.x, odometry.y) - place)
             rows.append([odometry.t / 3600, f"{_resident_mb():.1f}", 1e3 * statistics.median(costs_s)])
@@ -167,7 +189,53 @@ def _run_day(bench: Bench) -> None:
     )
 
 
+def _inputs(load: _Load, seconds: int, seed: int) -> Iterator[Odometry | Range | Fix]:
+    draw = random.Random(seed)
+    ring = {str(k): 120j + cmath.rect(450, math.tau * k / load.beacons) for k in range(load.beacons)}
+    for odometry, heard, place in _mission(seconds, seed, ring, load.ping_s):
+        yield odometry
+        if load.has_fixes:
+            yield Fix(odometry.t, x=draw.gauss(place.real, 1), y=draw.gauss(place.imag, 1))
+        for each in heard:
+            is_false = draw.random() < _FALSE_SHARE
+            yield Range(each.t, each.beacon, each.range_m + is_false * draw.uniform(15, 300))
+
+
+def _batch_cost(load: _Load, seconds: int, seed: int) -> list[Cell]:
+    """The memory is from a run of its own, since tracing it takes time."""
+    guide, inputs = Guide(Config()), [Input(each, id) for id, each in enumerate(_inputs(load, seconds, seed))]
+    heard = {id: each for each, id in inputs if id is not None and isinstance(each, Range)}
+    ranges, passes = accepted_ranges(heard, filter_inputs(inputs, guide)), list[None]()
+    tracemalloc.start()
+    solve(guide, ranges)
+    peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    started = time.process_time()
+    solution = solve(guide, ranges, on_pass=lambda: passes.append(None))
+    used = f"{len(solution.residuals_m):,}", f"{solution.fixes:,}"
+    return [seconds / 3600, *used, len(solution.beacons), len(passes), time.process_time() - started, peak_mb]
+
+
+def _run_batch(bench: Bench) -> None:
+    _batch_cost(_Load(200, 2), 200, bench.seed)  # so that loading the kernels is not measured
+    rows = [
+        [name, *_batch_cost(load, round(size * load.seconds), bench.seed)]
+        for name, load in _LOADS.items()
+        if name in bench.methods(_LOADS)
+        for size in ((0.25,) if bench.quick else (1, 10))
+    ]
+    bench.table(
+        "The batch solution on simulated logs, at one and at ten times the size",
+        ["Log", "Hours", "Ranges", "Fixes", "Beacons", "Passes", "CPU (s)", "Peak (MB)"],
+        rows,
+        "The counts are of what the solution used. The time and memory leave out the filter, which runs first.",
+    )
+
+
 EXPERIMENTS = {
+    "batch": Experiment(
+        "time and memory of the batch solution as the log grows", _run_batch, options=[METHOD]
+    ),
     "navigation": Experiment("error of the solved track and beacons, with outliers", _run_log, needs=[LOG]),
     "navigator-day": Experiment("memory, time and error of the live position over a day", _run_day),
 }

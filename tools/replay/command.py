@@ -161,7 +161,7 @@ def _solve(guide: "Guide", log: Log, verdicts: list[Verdict]) -> "Solution":
     shown = "solving: {n} passes over the log in {elapsed}"
     pause_s = 0.2 if sys.stderr.isatty() else 2.0
     with tqdm(bar_format=shown, delay=2.0, mininterval=pause_s, leave=False, file=sys.stderr) as bar:
-        return solve(guide, accepted_ranges(log.ranges, verdicts), bar.update)
+        return solve(guide, accepted_ranges(log.ranges, verdicts), log.ranges, bar.update)
 
 
 def filter_inputs(

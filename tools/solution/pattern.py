@@ -11,6 +11,7 @@ from gkcm.tools.solution.result import widest_sigma
 
 _POINTS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
 _WIDEST_GAP_RAD = math.radians(135)  # between two directions from which a beacon was ranged
+_POOR = 2.0  # times what one range and one fix can measure; a good pattern gives well under one
 _OVERHEAD = 0.25  # of the slant range: a range from nearer the vertical says little of the beacon's place
 
 
@@ -26,15 +27,15 @@ def to_place(graph: Graph, index: int) -> str:
 
 
 def to_sharpen(graph: Graph, index: int) -> str:
-    """For a beacon of a boat's survey. Empty unless all its ranges place it worse than one range and one fix
-    can measure. The shift that all the fixes share is left out of that, as no pattern removes it."""
+    """For a beacon of a boat's survey. Empty unless it is poorly placed. The shift that all the fixes
+    share does not count towards that, as no pattern removes it."""
     own, (offsets, sigmas_m, slants_m, *_) = graph.site_of == index, graph.geometry()
     joint = graph.smoother.covariance()
     slopes = np.zeros((2, len(joint)))
     slopes[:, graph.columns()[1][index, :2]] = np.eye(2)
     slopes[:, graph.problem.column(PLACE) + np.arange(2)] = -np.eye(2)
     sigma_m = float(widest_sigma(slopes @ joint @ slopes.T))
-    if sigma_m < math.hypot(np.median(sigmas_m[own]), graph.problem.satellite_sigma_m or 0.0):
+    if sigma_m < _POOR * math.hypot(np.median(sigmas_m[own]), graph.problem.satellite_sigma_m or 0.0):
         return ""
     stations = -offsets[own, 0] - 1j * offsets[own, 1]
     # At a distance equal to the depth, a range is as sensitive to the place as to the depth.

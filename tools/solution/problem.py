@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from copy import copy
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -97,9 +98,14 @@ class Site(NamedTuple):
 
 class Problem:
     def __init__(
-        self, guide: Guide, ranges: Mapping[int, Range], on_pass: Callable[[], object] = lambda: None
+        self,
+        guide: Guide,
+        ranges: Mapping[int, Range],
+        rejected: Mapping[int, Range] = MappingProxyType({}),
+        on_pass: Callable[[], object] = lambda: None,
     ) -> None:
-        """The guide must have had two poses. `on_pass` is called for each pass of the smoother."""
+        """The guide must have had two poses. `rejected` ranges are in the table too, but in no site yet.
+        `on_pass` is called for each pass of the smoother."""
         self._guide, self.on_pass, rows = guide, on_pass, guide.rows
         self.satellite_sigma_m, self.refraction = guide.satellite_sigma_m, guide.refraction
         self.zero = complex(*guide.view.frame.zero)
@@ -109,8 +115,10 @@ class Problem:
         spacing_s = min(max(rows[-1, track.T] / _NODES, 1.0), tuning.TICK_S)
         chosen = np.unique(rows[:, track.T] // spacing_s, return_index=True)[1]
         self.nodes = rows[np.union1d(chosen, [len(rows) - 1])]
-        self.ranges, self.fixes = self._hang_ranges(ranges), self._hang_fixes()
-        self.typical_range_m = float(np.median(self.ranges.lengths_m)) if self.ranges.ids else 0.0
+        self.ranges, self.fixes = self._hang_ranges({**rejected, **ranges}), self._hang_fixes()
+        self.is_accepted = np.array([id in ranges for id in self.ranges.ids], bool)
+        lengths_m = self.ranges.lengths_m[self.is_accepted]
+        self.typical_range_m = float(np.median(lengths_m)) if len(lengths_m) else 0.0
         self.noise_shares, self.bearing_ratio = USUAL_SHARES, 1.0
         # For each range, the straight distance over its length, and the height and delay that gave it.
         self.straightening = np.ones(len(self.ranges.ids))
@@ -124,6 +132,7 @@ class Problem:
         )
         if self.satellite_sigma_m:
             self.nodes = satellite.without_steps(self.nodes)
+            self.antenna = satellite.antenna(rows, self.ranges.rows) - self.zero  # at each range
             self.ranges = self.ranges._replace(rows=satellite.without_steps(self.ranges.rows))
             self.guess = np.zeros((len(self.nodes), VEHICLE_SIZE))
             levels = satellite.levels(guide.view.levels(), self.satellite_sigma_m)
@@ -211,10 +220,6 @@ class Problem:
         active = self.active if sloped else self.active[:0]
         return motion.Carried(at, self.nodes, self.levels, active, rows, before)
 
-    def received(self, rows: Floats) -> np.ndarray:
-        """The places that a satellite track gives."""
-        return np.asarray(rows[:, track.GIVEN_X] + 1j * rows[:, track.GIVEN_Y] - self.zero)
-
     def node_before(self, rows: Floats) -> Indices:
         after = np.searchsorted(self.nodes[:, track.T], rows[:, track.T], side="right")
         return np.clip(after - 1, 0, len(self.nodes) - 2)
@@ -276,7 +281,8 @@ class Problem:
     def sites(self) -> list[Site]:
         """One for each beacon, as if none had moved."""
         members = defaultdict(list)
-        for index, heard in enumerate(self.ranges.heard):
+        for index in np.flatnonzero(self.is_accepted).tolist():
+            heard = self.ranges.heard[index]
             members[heard.beacon, heard.source_x is not None].append(index)
         in_order = sorted(members, key=lambda key: (len(key[0]), key))
         return [self._site(name, reports, np.array(members[name, reports])) for name, reports in in_order]

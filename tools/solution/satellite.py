@@ -31,9 +31,19 @@ def levels(filters: Floats, sigma_m: float) -> Floats:
 
 
 def without_steps(rows: Floats) -> Floats:
-    """Rows of the track that keep the pose as given, and in which the odometry stands still."""
-    kept = [track.T, track.DEPTH, track.GIVEN_X, track.GIVEN_Y, track.GIVEN_YAW, track.STRAY_VAR]
+    """Rows of the track that keep the yaw as given, and in which the odometry stands still."""
+    kept = [track.T, track.DEPTH, track.GIVEN_YAW, track.STRAY_VAR]
     still = np.zeros_like(rows)
     still[:, kept] = rows[:, kept]
     still[:, track.YAW], still[:, track.WALK_VAR] = rows[:, track.GIVEN_YAW], rows[:, track.T]
     return still
+
+
+def antenna(poses: Floats, rows: Floats) -> np.ndarray:
+    """Where the receiver puts it at some rows of the track, as x + iy. Between sparse fixes a straight line
+    would cut every bend, so a Catmull-Rom spline joins them."""
+    from scipy.interpolate import CubicHermiteSpline  # which is slow to load, and no dive needs
+
+    times, places = poses[:, track.T], poses[:, track.GIVEN_X] + 1j * poses[:, track.GIVEN_Y]
+    velocities = np.gradient(places) / np.gradient(times)
+    return np.asarray(CubicHermiteSpline(times, places, velocities)(rows[:, track.T].clip(*times[[0, -1]])))

@@ -94,7 +94,7 @@ class Sensors:
         flat = swings - carried.places
         carried.add_slopes(SOUND_SCALE, swings / scales)
         if problem.satellite_sigma_m:
-            flat -= problem.received(self.rows) + carried.state(FIX_ERROR) + 1j * carried.state(FIX_ERROR + 1)
+            flat -= problem.antenna[self.used] + carried.state(FIX_ERROR) + 1j * carried.state(FIX_ERROR + 1)
             flat -= complex(at.rig[FORWARD], at.rig[PORT]) * np.exp(1j * self.rows[:, track.GIVEN_YAW])
             carried.add_slopes(FIX_ERROR, 1 + 0j)
             carried.add_slopes(FIX_ERROR + 1, 1j)

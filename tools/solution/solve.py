@@ -7,6 +7,7 @@ from the later ranges too, and the beacons' places and surveys are judged on all
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 
 import numpy as np
 from msgspec.structs import replace
@@ -27,6 +28,7 @@ from gkcm.tools.solution.walks import swing_sigma_m
 # The cost of ten ranges that fit nowhere. A second site can gain half as much from a spell of near echoes.
 _MOVED_MARGIN = 100.0
 _LEAST_MOVE_M = 5.0  # less is a swing, or a change in the water
+_READMITTED_SIGMAS = 3.0
 _LEAST_VOTERS = 3  # surveys, of which two can outvote the third
 
 
@@ -41,14 +43,17 @@ def accepted_ranges(ranges: Mapping[int, Range], verdicts: Iterable[Verdict]) ->
 
 
 def solve(
-    guide: Guide, ranges: Mapping[int, Range], on_pass: Callable[[], object] = lambda: None
+    guide: Guide,
+    ranges: Mapping[int, Range],
+    heard: Mapping[int, Range] = MappingProxyType({}),
+    on_pass: Callable[[], object] = lambda: None,
 ) -> Solution:
-    """`guide` has had the whole log. `ranges` are by id, and are all taken for inliers. `on_pass` is called
-    for each pass over the log, of which there are some hundreds."""
+    """`guide` has had the whole log. `ranges` are by id, and are all taken for inliers. A boat's survey also
+    takes those others of `heard` that fit. `on_pass` is called for each pass over the log."""
     frame, solution, counts = guide.view.frame, _unaided(guide), Counter[str]()
     if len(guide.rows) > 1 and (ranges or frame.placed):
-        problem = Problem(guide, ranges, on_pass)
-        counts["ranges beyond the odometry"] = len(ranges) - len(problem.ranges.ids)
+        problem = Problem(guide, ranges, heard if guide.satellite_sigma_m else {}, on_pass)
+        counts["ranges beyond the odometry"] = len(ranges) - int(problem.is_accepted.sum())
         try:
             graph = _smooth(problem, solution)
             describe(guide, kinds.with_biases(graph), solution)
@@ -97,7 +102,7 @@ def _smooth(problem: Problem, solution: Solution) -> Graph:
         if why in (placement.NARROW, placement.MIRRORED) and not site.reports:
             solution.advice.append(pattern.to_place(graph, index))
     is_far = len(kept) < len(graph.sites)
-    graph = _vote(graph.keeping(kept).refracted().with_noise_learnt().optimise(is_far))
+    graph = _vote(_readmitted(graph.keeping(kept).refracted().with_noise_learnt().optimise(is_far)))
     for site, why in left_out:
         if any(other.name == site.name for other in graph.sites):
             since_t = problem.ranges.heard[site.ranges[0]].t
@@ -106,6 +111,24 @@ def _smooth(problem: Problem, solution: Solution) -> Graph:
         else:
             solution.left_out[site.name] = why
     return graph
+
+
+def _readmitted(graph: Graph) -> Graph:
+    """With the rejected ranges that fit. The filter loses many while it knows neither a boat's offset nor a
+    long turnaround, but the track is known, so they can be judged again."""
+    problem, sites = graph.problem, graph.sites[:]
+    rejected = np.flatnonzero(~problem.is_accepted)
+    if not len(rejected):
+        return graph
+    names = Counter(site.name for site in sites)
+    heard_as = np.array([problem.ranges.heard[index].beacon for index in rejected], object)
+    for index, site in enumerate(sites):
+        if names[site.name] == 1 and not site.reports:
+            sites[index] = site._replace(ranges=np.union1d(site.ranges, rejected[heard_as == site.name]))
+    trial = graph.changed(sites).refracted()
+    kept = trial.used[problem.is_accepted[trial.used] | (placement.misfits(trial) < _READMITTED_SIGMAS)]
+    sites = [site._replace(ranges=np.intersect1d(site.ranges, kept)) for site in sites]
+    return trial.changed(sites).optimise().with_noise_learnt().optimise()
 
 
 def _part_moved(problem: Problem, whole: list[Site]) -> Graph:
