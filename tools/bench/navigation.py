@@ -206,29 +206,30 @@ def _batch_cost(load: _Load, seconds: int, seed: int) -> list[Cell]:
     guide, inputs = Guide(Config()), [Input(each, id) for id, each in enumerate(_inputs(load, seconds, seed))]
     heard = {id: each for each, id in inputs if id is not None and isinstance(each, Range)}
     ranges, passes = accepted_ranges(heard, filter_inputs(inputs, guide)), list[None]()
+    solve(guide, dict(list(ranges.items())[:1]))  # so that loading the kernels is not measured
+    started = time.process_time()
+    solution = solve(guide, ranges, on_pass=lambda: passes.append(None))
+    cpu_s = time.process_time() - started
     tracemalloc.start()
     solve(guide, ranges)
     peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    started = time.process_time()
-    solution = solve(guide, ranges, on_pass=lambda: passes.append(None))
     used = f"{len(solution.residuals_m):,}", f"{solution.fixes:,}"
-    return [seconds / 3600, *used, len(solution.beacons), len(passes), time.process_time() - started, peak_mb]
+    return [seconds / 3600, *used, len(solution.beacons), len(passes), cpu_s, peak_mb]
 
 
 def _run_batch(bench: Bench) -> None:
-    _batch_cost(_Load(200, 2), 200, bench.seed)  # so that loading the kernels is not measured
     rows = [
         [name, *_batch_cost(load, round(size * load.seconds), bench.seed)]
         for name, load in _LOADS.items()
         if name in bench.methods(_LOADS)
-        for size in ((0.25,) if bench.quick else (1, 10))
+        for size in ((0.1,) if bench.quick else (1, 10))
     ]
     bench.table(
         "The batch solution on simulated logs, at one and at ten times the size",
         ["Log", "Hours", "Ranges", "Fixes", "Beacons", "Passes", "CPU (s)", "Peak (MB)"],
         rows,
-        "The counts are of what the solution used. The time and memory leave out the filter, which runs first.",
+        "The counts are of what the solution used. The time and memory leave out the filter.",
     )
 
 

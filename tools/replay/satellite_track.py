@@ -28,8 +28,8 @@ def configured(config: Config, sigma_m: float) -> Config:
 
 
 def with_fixes(log: Log, config: Config, sigma_m: float) -> Log:
-    """Each pose is followed by a fix of its place, unless it is wild. If the log has no heading, the poses get
-    their course."""
+    """Each pose is followed by a fix of its place, unless it is wild. If the log has no heading, the poses
+    get their course."""
     notes = [*log.notes, f"the poses are satellite fixes with a sigma of {sigma_m:g} m"]
     is_wild = _wild(log.odometry, sigma_m)
     poses = [pose for pose, wild in zip(log.odometry, is_wild, strict=True) if not wild]

@@ -1,6 +1,6 @@
 """The least-squares problem of a whole log, in the engine's error states, and its Gauss-Newton solution.
 
-The unknowns are the vehicle's states at nodes some seconds apart, each site's place, depth and turnaround,
+The unknowns are the vehicle's states at nodes some seconds apart, each site's place, depth and biases,
 the vehicle's rig, and those of the sites' errors that wander.
 """
 
@@ -15,7 +15,7 @@ from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.states import CLOCK, CURRENT, HEADING, PLACE, SOUND_SCALE
 from gkcm.tools.solution import noise
-from gkcm.tools.solution.problem import SLIPS, TURNAROUND_LEVEL, Problem, Site
+from gkcm.tools.solution.problem import PATH_LEVEL, SLIPS, TURNAROUND_LEVEL, Problem, Site
 from gkcm.tools.solution.sensors import (
     DEPTH,
     RIG_SIZE,
@@ -305,10 +305,9 @@ def _prior(problem: Problem, sites: list[Site]) -> tuple[Floats, Floats]:
     """The means and precisions of the smoother's constants."""
     means = [problem.start[problem.active], problem.rig]
     variances = [problem.start_vars[problem.active] + _LEAST_VAR, problem.rig_sigmas**2]
+    bias_vars = problem.levels[[TURNAROUND_LEVEL, PATH_LEVEL]] ** 2
     for site in sites:
         survey, survey_var = site.survey if site.survey and site.is_tied else (0j, math.inf)
-        means.append(np.array([survey.real, survey.imag, site.depth[0], 0.0]))
-        variances.append(
-            np.array([survey_var, survey_var, site.depth[1], problem.levels[TURNAROUND_LEVEL] ** 2])
-        )
+        means.append(np.array([survey.real, survey.imag, site.depth[0], 0.0, 0.0]))
+        variances.append(np.array([survey_var, survey_var, site.depth[1], *bias_vars]))
     return np.concatenate(means), 1 / np.concatenate(variances)

@@ -23,19 +23,20 @@ from gkcm.core.estimation.states import (
     TURNAROUND_SIGMA_M,
 )
 from gkcm.tools.solution.graph import Graph
-from gkcm.tools.solution.problem import SLOW_LASTS_LEVEL, SLOW_LEVEL, TETHER_LEVEL, TURNAROUND_LEVEL
+from gkcm.tools.solution.problem import (
+    PATH_LEVEL,
+    SLOW_LASTS_LEVEL,
+    SLOW_LEVEL,
+    TETHER_LEVEL,
+    TURNAROUND_LEVEL,
+)
 from gkcm.tools.solution.sensors import TURNAROUND
 
 _GAIN_NATS = 1.0  # for which a level is changed
 _WATER_NATS = 10.0  # the prior odds against a clock that drifts, and against beacons that swing
 _SLOW_NATS = 3.0  # likewise against slow errors in the ranges
 _DRIFT_NATS = 3.0  # likewise against each factor of e by which a drift exceeds a small configured one
-# These would soak up whatever else the model lacks, so each is an unknown only where it gains so many nats.
-_BIASES = (
-    (TURNAROUND_LEVEL, TURNAROUND_SIGMA_M, _WATER_NATS),
-    (int(SOUND_SCALE), KINDS[0, SOUND_SCALE], _GAIN_NATS),
-)
-_HELD = 0.01  # of its level, where it is not
+_HELD = 0.01  # of its level, for a bias that is not freed
 _FORGOTTEN_M = 300.0  # the sigma of a turnaround that nobody gave: 0.4 s
 _LEAST_FORGOTTEN_M = 3 * TURNAROUND_SIGMA_M  # less is a transponder's usual error
 _SAMPLE_NODES = 400  # over three hours. A longer log chooses on those, and the rest can only veto.
@@ -96,9 +97,19 @@ def _with_long_delay(graph: Graph, level: Index) -> Graph | None:
 def with_biases(graph: Graph) -> Graph:
     """For its covariances, which must allow for the biases that the ranges cannot show."""
     kind = graph.problem.kind.copy()
-    for at, level, _ in _BIASES:
+    for at, level, _ in _biases(graph):
         kind[at] = max(kind[at], level)
     return graph.as_kind(kind).eliminated()
+
+
+def _biases(graph: Graph) -> list[tuple[Index, float, float]]:
+    """Where each one's level is, its usual level, and the nats that it must gain to be an unknown. They would
+    otherwise soak up whatever else the model lacks."""
+    return [
+        (TURNAROUND_LEVEL, TURNAROUND_SIGMA_M, _WATER_NATS),
+        (SOUND_SCALE, KINDS[0, SOUND_SCALE], _GAIN_NATS),
+        (PATH_LEVEL, graph.problem.path_sigma, _GAIN_NATS),
+    ]
 
 
 def _likeliest(graph: Graph) -> Floats:
@@ -139,7 +150,7 @@ def _likeliest(graph: Graph) -> Floats:
         still = best.copy()
         still[SWING], still[SLOW_LEVEL] = 0.0, best[SLOW_LEVEL] or noise_m
         best = better(best, [tuned(still)])
-    for bias, level, nats in _BIASES:
+    for bias, level, nats in _biases(graph):
         if best[bias] > level:
             continue
         without, free = best.copy(), best.copy()

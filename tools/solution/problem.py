@@ -24,10 +24,15 @@ from gkcm.tools.solution.guide import Guide
 from gkcm.tools.solution.noise import USUAL_SHARES
 from gkcm.tools.solution.smoother import Links
 
-# More levels follow those of the filter. The tether is the time in which a mooring pulls a swinging beacon
-# back, without which the whole map could wander off. The last two are the sigma of a site's slow error in
-# metres, and the time for which it lasts.
-TURNAROUND_LEVEL, TETHER_LEVEL, SLOW_LEVEL, SLOW_LASTS_LEVEL = states.KINDS.shape[1] + np.arange(4)
+# More levels follow those of the filter.
+(
+    TURNAROUND_LEVEL,  # the sigma of each site's own turnaround, in metres
+    PATH_LEVEL,  # likewise of the scale of its paths
+    TETHER_LEVEL,  # the time in which a mooring pulls a swinging beacon back
+    SLOW_LEVEL,  # the sigma of a site's slow error, in metres
+    SLOW_LASTS_LEVEL,  # the time for which that lasts
+) = states.KINDS.shape[1] + np.arange(5)
+_PATH_SIGMA, _CAST_PATH_SIGMA = 0.002, 0.001
 _TETHER_S = 1000.0  # until the log says otherwise
 _SLOW_NODES = 5.0  # likewise the time for which a slow error lasts, in the spacing of the nodes
 _WIDEST_SWING = 0.05  # a swing's sigma over the typical range. With more, the map could turn or flow.
@@ -140,7 +145,9 @@ class Problem:
             self.guess, levels = guide.states_at(self.nodes), guide.view.levels()
             self.guess[:, states.CLOCK] = self.guess[:, states.CLOCK_DRIFT] * self.nodes[:, track.T]
             self.guess[:, FIX_ERROR : FIX_ERROR + 2] = 0.0
-        self._set_kind(np.r_[levels, states.TURNAROUND_SIGMA_M, _TETHER_S, 0.0, _SLOW_NODES * spacing_s])
+        self.path_sigma = _CAST_PATH_SIGMA if self.refraction else _PATH_SIGMA
+        own = states.TURNAROUND_SIGMA_M, self.path_sigma, _TETHER_S, 0.0, _SLOW_NODES * spacing_s
+        self._set_kind(np.r_[levels, own])
 
     def as_kind(self, kind: Floats) -> "Problem":
         other = copy(self)

@@ -15,7 +15,8 @@ from gkcm.core.estimation.states import CLOCK, FIX_ERROR, HEADING, SOUND_SCALE
 from gkcm.tools.solution import motion
 from gkcm.tools.solution.problem import Problem, Site
 
-X, Y, DEPTH, TURNAROUND = range(SITE_SIZE := 4)  # a site's constants
+# A site's constants. The last is the share by which sound is slower along its paths than along the others'.
+X, Y, DEPTH, TURNAROUND, PATH_SCALE = range(SITE_SIZE := 5)
 # The constants of the vehicle's rig: from a satellite antenna to the transducer, and the turn of a USBL head.
 FORWARD, PORT, MOUNTING = range(RIG_SIZE := 3)
 SWING_X, SWING_Y, SLOW_ERROR = range(WALK_SIZE := 3)
@@ -87,7 +88,8 @@ class Sensors:
     def geometry(self, at: Estimate, sloped: bool = False) -> Geometry:
         problem = self._problem
         carried = problem.carry(at.states, self.rows, self.before, sloped)
-        scales, constants = 1 + carried.state(SOUND_SCALE), at.constants[self.site_of]
+        constants = at.constants[self.site_of]
+        scales = 1 + carried.state(SOUND_SCALE)
         # A swing is in the ranges' own metres. Otherwise a smaller scene would seem to swing less.
         walks = at.walks[self.used]
         swings = (walks[:, SWING_X] + 1j * walks[:, SWING_Y]) / scales
@@ -102,6 +104,7 @@ class Sensors:
         offsets[:, X] += flat.real
         offsets[:, Y] += flat.imag
         delays_m = constants[:, TURNAROUND] + carried.state(CLOCK) + walks[:, SLOW_ERROR]
+        scales = scales + constants[:, PATH_SCALE]
         slants = (problem.ranges.lengths_m[self.used] - delays_m) * problem.straightening[self.used] / scales
         return Geometry(offsets, np.sqrt(self._variances + carried.variances), slants, scales, carried)
 
@@ -120,7 +123,8 @@ class Sensors:
         slopes = self._through_offsets(by_offset, slice(None), carried)
         slopes.by_site[:, TURNAROUND] = self._problem.straightening[self.used] / sigmas
         carried.spread(slopes.by_nodes, CLOCK, slopes.by_site[:, TURNAROUND])
-        carried.spread(slopes.by_nodes, SOUND_SCALE, distances / sigmas)
+        slopes.by_site[:, PATH_SCALE] = distances / sigmas
+        carried.spread(slopes.by_nodes, SOUND_SCALE, slopes.by_site[:, PATH_SCALE])
         return Term(misses, sigmas, slopes)
 
     def directions(self, at: Estimate, carried: motion.Carried) -> Floats:

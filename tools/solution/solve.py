@@ -91,7 +91,7 @@ def _smooth(problem: Problem, solution: Solution) -> Graph:
             sites.append(site)
         else:
             left_out.append((site, placement.TOO_FEW))
-    graph = _steadied(_vote(kinds.revise(_part_moved(problem, sites))))
+    graph = _steadied(_vote(_part_moved(problem, sites)))
     kept = []
     for index, site in enumerate(graph.sites):
         graph, why = placement.check(graph, index)
@@ -132,7 +132,8 @@ def _readmitted(graph: Graph) -> Graph:
 
 
 def _part_moved(problem: Problem, whole: list[Site]) -> Graph:
-    """Give a beacon a site for each place where it really lay. Not every new track is such a move."""
+    """Give a beacon a site for each place where it really lay, and revise the kind of vehicle. Not every new
+    track is such a move."""
     graph = placement.first_solution(problem, whole)
     pieces: list[Site] = []
     for site in whole:
@@ -143,17 +144,21 @@ def _part_moved(problem: Problem, whole: list[Site]) -> Graph:
             else:
                 pieces[-1] = pieces[-1]._replace(ranges=np.r_[pieces[-1].ranges, piece.ranges])
     if len(pieces) == len(graph.sites):
-        return graph
+        return kinds.revise(graph)
     parted = placement.first_solution(problem, pieces)
     if graph.cost - parted.cost < _MOVED_MARGIN:
-        return graph
+        return kinds.revise(graph)
     sites: list[Site] = []
     for index, piece in enumerate(pieces):
         if sites and sites[-1].name == piece.name and _is_one_place(parted, index - 1, index):
             sites[-1] = sites[-1]._replace(ranges=np.r_[sites[-1].ranges, piece.ranges])
         else:
             sites.append(piece)
-    return parted if len(sites) == len(pieces) else placement.first_solution(problem, sites)
+    if len(sites) == len(graph.sites):
+        return kinds.revise(graph)
+    parted = parted if len(sites) == len(pieces) else placement.first_solution(problem, sites)
+    # A swing or slow errors may explain as much as a move does, which shows only once the kind is revised.
+    return max(kinds.revise(graph), kinds.revise(parted), key=Graph.log_evidence)
 
 
 def _is_one_place(graph: Graph, a: int, b: int) -> bool:
@@ -169,15 +174,20 @@ def _is_one_place(graph: Graph, a: int, b: int) -> bool:
 
 
 def _vote(graph: Graph) -> Graph:
-    """Set each survey against where everything else puts its beacon. Overrule the worst that dissents, or
-    else believe the best that agrees, until none is left. No survey changes sides twice."""
+    """Set each survey against where everything else puts its beacon, with every bias allowed for. Overrule
+    the worst that dissents, or else believe the best that agrees, until none is left. No survey changes sides
+    twice."""
     decided: set[int] = set()
     while True:
         tied, loose = dict[int, float](), dict[int, float]()
-        for index, (site, covariance) in enumerate(zip(graph.sites, graph.site_covariances(), strict=True)):
+        if all(site.survey is None for site in graph.sites):
+            return graph
+        freed = kinds.with_biases(graph)
+        places = graph.estimate.constants[:, :2] + freed.smoother.constants[freed.columns()[1][:, :2]]
+        for index, (site, covariance) in enumerate(zip(graph.sites, freed.site_covariances(), strict=True)):
             if site.survey is not None and index not in decided:
                 (place, variance), own = site.survey, covariance[:2, :2]
-                miss = graph.estimate.constants[index, :2] - (place.real, place.imag)
+                miss = places[index] - (place.real, place.imag)
                 spread = 1.001 * variance * np.eye(2) + (-own if site.is_tied else own)
                 (tied if site.is_tied else loose)[index] = float(miss @ np.linalg.solve(spread, miss))
         dissenting = sorted(

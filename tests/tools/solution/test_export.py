@@ -1,6 +1,7 @@
 import csv
 import json
 import math
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from gkcm.onboard.config import load_config
 from gkcm.tools.solution.export import (
     write_beacons_csv,
     write_geojson,
+    write_navigation_csv,
     write_survey,
     write_track_csv,
     write_tum,
@@ -40,6 +42,26 @@ def test_the_exported_tracks_read_back(tmp_path):
     assert np.loadtxt(tmp_path / "csv", delimiter=",", skiprows=1) == pytest.approx(solution.track, abs=1e-4)
 
 
+def test_the_navigation_file_has_utc_a_compass_heading_and_sigmas(tmp_path):
+    start = datetime(2026, 12, 31, 23, 59, 50, 250_000, UTC)
+    solution = Solution(TRACK, TRACK, origin=FIJI, utc_offset_s=start.timestamp())
+    solution.axis_sigmas_m, solution.aid_ages_s = np.tile([1.0, 2.0], (18, 1)), np.r_[math.nan, :17]
+    write_navigation_csv(tmp_path / "csv", solution)
+    header, *rows = csv.reader((tmp_path / "csv").read_text().splitlines())
+    assert ",".join(header) == "utc,t,lat,lon,depth,heading_deg,sigma_east_m,sigma_north_m,aid_age_s"
+    assert rows[0][0] == "2026-12-31T23:59:50.250Z" and [row[-1] for row in rows[:3]] == [
+        "",
+        "0.000",
+        "1.000",
+    ]
+    for (utc, *cells, _), (t, x, y, yaw, depth) in zip(rows, TRACK, strict=True):
+        time, lat, lon, *others, heading, east, north = map(float, cells)
+        assert datetime.fromisoformat(utc) == start + timedelta(seconds=t) and [lat, lon] == on_earth(x, y)
+        assert (time, *others, east, north) == (t, depth, 1, 2) and 0 <= heading < 360
+        assert math.sin(math.radians(heading)) == pytest.approx(math.cos(yaw), abs=1e-4)
+        assert math.cos(math.radians(heading)) == pytest.approx(math.sin(yaw), abs=1e-4)
+
+
 def test_a_beacons_name_is_never_a_formula(tmp_path):
     names = ["=1+1", " @SUM(A1)", "-2", "+2", "\t=1", "a\r\n=1", "a;=1", 'a;"=1', "\uff1d1", 'n,"ö"']
     beacons = [BEACON._replace(name=name) for name in names]
@@ -63,13 +85,23 @@ def test_latitude_and_longitude_are_the_last_columns(tmp_path):
 
 
 def test_geojson_cuts_the_track_at_the_date_line(tmp_path):
-    write_geojson(tmp_path / "json", Solution(TRACK, TRACK, [BEACON], sigmas_m=np.ones(18), origin=FIJI))
+    write_geojson(
+        tmp_path / "json",
+        Solution(TRACK, TRACK, [BEACON], sigmas_m=np.ones(18), origin=FIJI, utc_offset_s=86_400),
+    )
     track, beacon = json.loads((tmp_path / "json").read_text())["features"]
     west, east = track["geometry"]["coordinates"]
     assert (west[-1][0], east[0][0]) == (180, -180) and west[-2][1] < west[-1][1] == east[0][1] < east[1][1]
     assert [point[::-1] for point in west[:-1] + east[1:]] == [on_earth(x, y) for x, y in TRACK[:, 1:3]]
     assert (
         beacon["geometry"]["coordinates"][::-1] == on_earth(300, -400) and beacon["properties"]["name"] == "a"
+    )
+    times = track["properties"]["coordinateProperties"]["times"]
+    assert list(map(len, times)) == [len(west), len(east)] and times[0][-1] == times[1][0]
+    assert times[1][-1] == track["properties"]["last_utc"] == "1970-01-02T00:00:17.000Z"
+    assert (
+        beacon["properties"]["first_utc"] == "1970-01-02T00:00:01.000Z"
+        and beacon["properties"]["sigma_m"] == 3
     )
     with pytest.raises(InputError, match=r"not on the Earth.*\[frame\]"):
         write_geojson(tmp_path / "json", Solution(TRACK, TRACK))

@@ -34,7 +34,11 @@ def random_graph(satellite_sigma_m):
     kind[[states.SWING, SLOW_LEVEL]] = 0.1
     problem = problem.as_kind(kind)
     at = problem.only_active(problem.guess + 0.01 * rng.normal(size=problem.guess.shape))
-    others = 100 * rng.normal(size=(3, 4)), rng.normal(size=3), rng.normal(size=(len(ranges), 3))
+    others = (
+        100 * rng.normal(size=(3, 5)) * [1, 1, 1, 1, 1e-5],
+        rng.normal(size=3),
+        rng.normal(size=(len(ranges), 3)),
+    )
     return Graph(problem, problem.sites(), Estimate(at, *others))
 
 
@@ -78,7 +82,7 @@ def test_a_smaller_scene_in_slower_water_fits_the_odometry_no_better():
         scaled[:, states.PLACE : states.PLACE + 2] /= scale
         scaled[:, lasting] /= scale
         scaled[:, [states.SPEED_SCALE, states.SOUND_SCALE]] += 1 / scale - 1, scale - 1
-        estimate = Estimate(scaled, np.zeros((0, 4)), problem.rig, np.zeros((len(ranges), 3)))
+        estimate = Estimate(scaled, np.zeros((0, 5)), problem.rig, np.zeros((len(ranges), 3)))
         return Graph(problem, [], estimate).eliminated().cost
 
     assert cost(1.05) == pytest.approx(cost(1.0), rel=0.002)

@@ -267,6 +267,12 @@ def test_the_day_benchmark_runs(capsys):
     assert float(last_row.split("|")[4]) < 2
 
 
+def test_the_batch_benchmark_counts_what_was_solved(capsys):
+    assert main(["bench", "batch", "--quick", "--method", "fixes"]) == 0
+    cells = [row for row in capsys.readouterr().out.splitlines() if "|" in row][-1].split("|")
+    assert int(cells[4]) == 61 and float(cells[8]) > 0
+
+
 def test_the_log_benchmark_scores_against_the_logs_truth(plain, tmp_path, capsys):
     dive, rows = plain[0], ["t,x,y,yaw,true_x,true_y,beacon,range"]
     for each in dive.inputs:
