@@ -68,8 +68,8 @@ def _utc(solution: Solution, times: ArrayLike) -> list[str | None]:
     unix_s = np.asarray(times, float) + offset_s
     known = (_UTC_LIMITS_S[0] <= unix_s) & (unix_s <= _UTC_LIMITS_S[1])
     moments = np.round(np.where(known, unix_s, 0.0) * 1000).astype(np.int64).astype("datetime64[ms]")
-    texts: list[str | None] = np.where(known, np.datetime_as_string(moments, timezone="UTC"), None).tolist()
-    return texts
+    texts = np.datetime_as_string(moments, timezone="UTC").tolist()
+    return [text if is_known else None for text, is_known in zip(texts, known.tolist(), strict=True)]
 
 
 def write_beacons_csv(path: Path, solution: Solution) -> None:

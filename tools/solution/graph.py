@@ -211,7 +211,7 @@ class Graph:
         links = self.problem.links(self.estimate.states)
         floor = np.full(len(self.problem.active), _LEAST_VAR)
         floor[:2] = _LEAST_PLACE_VAR
-        root = np.linalg.cholesky(links.noises + np.diag(floor))
+        root = np.asarray(np.linalg.cholesky(links.noises + np.diag(floor)), float)
         return _Linearised(links, root, np.linalg.inv(root), self.sensors.terms(self.estimate, sloped))
 
     def _stretches(self, at: Estimate) -> Floats:
@@ -232,7 +232,7 @@ class Graph:
         costs, roots = zip(*losses, strict=True)
         squares = self._prior_misses(at) ** 2 @ self._prior_precisions + np.square(links[:, SLIPS:]).sum()
         squares += (self._walks.offsets(at) ** 2 / self._walks.variances).sum()
-        return float(sum(costs) + squares / 2), Weights(*roots[:3], roots[3].repeat(2))
+        return float(sum(costs) + squares / 2), Weights._make([*roots[:3], roots[3].repeat(2)])
 
     def _prior_misses(self, at: Estimate) -> Floats:
         values = np.concatenate([at.states[0, self.problem.active], at.rig, at.constants.ravel()])

@@ -61,7 +61,7 @@ class Smoother:
         stacked = np.empty((len(rows.link) + len(prior), prior.shape[1]))
         _filter(links, rows, self._gains, stacked, self._sigmas, self._node_rows)
         stacked[len(rows.link) :], self._innovations = prior, stacked[: len(rows.link)]
-        root = np.linalg.qr(stacked, mode="r")
+        root = np.asarray(np.linalg.qr(stacked, mode="r"))
         self._spread = np.linalg.inv(root[: prior.shape[1] - 1, :-1])
         self.constants: Floats = self._spread @ root[: len(self._spread), -1]
         # The log likelihood is the volume less the cost, but for the prior's scale and a constant.

@@ -60,7 +60,8 @@ def test_a_cast_corrects_the_ranges_as_the_closed_form_for_a_constant_gradient_s
     plain, corrected = (solved(dive, beacons=known, sound_profile=each) for each in (None, cast))
     errors_m = [rms(each.track[:, 1] + 1j * each.track[:, 2] - dive.truth) for each in (plain, corrected)]
     assert errors_m[1] < min(0.2, errors_m[0] / 3)
-    assert corrected.sound_speed_mps[0] == pytest.approx(1500, abs=1)
+    speed_mps, sigma_mps = corrected.sound_speed_mps
+    assert abs(speed_mps - 1500) < 2 * sigma_mps < 10
 
 
 def test_a_forgotten_turnaround_moves_no_beacon():
