@@ -35,19 +35,16 @@ def write_tum(path: Path, solution: Solution) -> None:
 
 
 def write_track_csv(path: Path, solution: Solution) -> None:
-    rows = (
-        [repr(t), _number(x), _number(y), _number(yaw, ".6f"), _number(depth), *_degrees(lat_lon)]
-        for t, x, y, yaw, depth, *lat_lon in _poses(solution)
-    )
-    _write_csv(path, ["t", "x", "y", "yaw", "depth", *_earth_columns(solution)], rows)
+    form = "{!r},{:z.4f},{:z.4f},{:z.6f},{:z.4f}" + ",{:z.8f},{:z.8f}" * bool(solution.origin)
+    _write_numbers(path, ",".join(["t,x,y,yaw,depth", *_earth_columns(solution)]), form, _poses(solution))
 
 
 def write_navigation_csv(path: Path, solution: Solution) -> None:
     header = "utc,t,lat,lon,depth,heading_deg,sigma_east_m,sigma_north_m,aid_age_s"
-    _write_csv(path, header.split(","), _navigation(solution))
+    _write_numbers(path, header, "{},{!r},{:z.8f},{:z.8f}" + ",{:z.3f}" * 5, _navigation(solution))
 
 
-def _navigation(solution: Solution) -> Iterator[list[str]]:
+def _navigation(solution: Solution) -> Iterator[list[object]]:
     unknown = np.full((len(solution.track), 2), math.nan)
     sigmas_m = unknown if solution.axis_sigmas_m is None else solution.axis_sigmas_m
     ages_s = unknown[:, 0] if solution.aid_ages_s is None else solution.aid_ages_s
@@ -57,9 +54,7 @@ def _navigation(solution: Solution) -> Iterator[list[str]]:
         lat_lon = np.c_[solution.origin.to_lat_lon(x, y)] if solution.origin else unknown[batch]
         heading = np.round(90 - np.degrees(yaw), 3) % 360
         table = np.c_[t, lat_lon, depth, heading, sigmas_m[batch], ages_s[batch]].tolist()
-        for utc, (time, lat, lon, *others) in zip(_utc(solution, t), table, strict=True):
-            place = _number(lat, ".8f"), _number(lon, ".8f")
-            yield [utc or "", repr(time), *place, *(_number(each, ".3f") for each in others)]
+        yield from ([utc or "", *row] for utc, row in zip(_utc(solution, t), table, strict=True))
 
 
 def _utc(solution: Solution, times: ArrayLike) -> list[str | None]:
@@ -189,6 +184,13 @@ def _text(text: str) -> str:
     """A cell that stays text, also for a spreadsheet that splits the line at semicolons."""
     parts = printable(text).split(";")
     return ";".join(f"'{part}" if part.lstrip(' "').startswith(_FORMULA_MARKS) else part for part in parts)
+
+
+def _write_numbers(path: Path, header: str, form: str, rows: Iterable[Sequence[object]]) -> None:
+    """CSV that needs no quoting. One format for a whole row is quicker than one for each cell."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(header + "\n")
+        file.writelines(form.format(*row).replace("nan", "") + "\n" for row in rows)
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

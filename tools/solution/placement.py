@@ -19,6 +19,7 @@ from gkcm.tools.solution.problem import Problem, Site
 from gkcm.tools.solution.sensors import DEPTH, SITE_SIZE, WALK_SIZE, Estimate
 
 TOO_FEW = "too few ranges"
+NONE_ACCEPTED = "the filter accepted none of its ranges, which may be for want of a wider pattern"
 NARROW = "the track is too short to give its bearing"
 MIRRORED = "the track is too straight to tell it from its mirror image"
 MISFIT = "its ranges fit no one place"

@@ -85,12 +85,15 @@ def _unaided(guide: Guide) -> Solution:
 
 
 def _smooth(problem: Problem, solution: Solution) -> Graph:
-    sites, left_out = [], []
-    for site in problem.sites():
+    every, sites, left_out = problem.sites(), [], []
+    for site in every:
         if site.is_tied or len(site.ranges) >= placement.LEAST_RANGES:
             sites.append(site)
         else:
             left_out.append((site, placement.TOO_FEW))
+    for name, count in Counter(heard.beacon for heard in problem.ranges.heard).items():
+        if count >= placement.LEAST_RANGES and all(site.name != name for site in every):
+            solution.left_out[name] = placement.NONE_ACCEPTED
     graph = _steadied(_vote(_part_moved(problem, sites)))
     kept = []
     for index, site in enumerate(graph.sites):

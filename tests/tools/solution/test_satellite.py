@@ -86,3 +86,8 @@ def test_a_circle_hides_the_turnaround_and_the_depths_sigma_allows_for_that():
 def test_the_advice_says_where_to_run_next(motion, place, advice):
     (said,) = solved(survey(motion, {"a": place})).advice
     assert re.search(advice, said)
+
+
+def test_a_boat_at_rest_is_told_why_its_beacon_is_missing():
+    solution = solved(survey(legs((100, 0, 0)), {"a": TRANSPONDERS["a"]}))
+    assert list(solution.left_out) == ["a"] and not solution.beacons
