@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from msgspec import Struct, field
 from msgspec.structs import asdict, astuple, replace
 
-from gkcm.core import tuning
+from gkcm.core import limits
 from gkcm.core.estimation.odometry import GIVEN_X, GIVEN_Y, Step, Track
 from gkcm.core.measurements import Fix, Odometry, Range
 from gkcm.core.tracking.reasons import Reason
@@ -43,12 +43,12 @@ class Intake(Struct):
         if not (size < _LARGEST_PLACE_M and abs(pose.t) < LARGEST_T):
             return "odometry not a usable number"
         last = track.state.last
-        if last is None or SAME_TIME_S < pose.t - last.t < tuning.LEAP_S:
+        if last is None or SAME_TIME_S < pose.t - last.t < limits.LEAP_S:
             self.strays = 0
             return track.classify(pose)
         if abs(pose.t - last.t) <= SAME_TIME_S:
             return None
-        self.strays = self.strays + 1 if 0 < pose.t - self.stray_t < tuning.LEAP_S else 1
+        self.strays = self.strays + 1 if 0 < pose.t - self.stray_t < limits.LEAP_S else 1
         self.stray_t, then = pose.t, track.at(pose.t)
         resent = then is not None and math.hypot(then[GIVEN_X] - pose.x, then[GIVEN_Y] - pose.y) < 1e-6
         if self.strays == 1:
@@ -62,9 +62,9 @@ class Intake(Struct):
 
 
 def plain(message: Input) -> Input:
-    """With Python's own types for NumPy's, and with the default for a NaN in an optional field."""
+    """With Python's own types for NumPy's, and with the default for an optional number that is not finite."""
     for value in astuple(message):
-        if type(value) not in _PLAIN or value != value:
+        if type(value) not in _PLAIN or (type(value) is float and value - value):
             break
     else:
         return message
@@ -72,7 +72,7 @@ def plain(message: Input) -> Input:
     for name, default in zip(
         message.__struct_fields__[::-1], message.__struct_defaults__[::-1], strict=False
     ):
-        if values[name] != values[name]:
+        if isinstance(values[name], float) and not math.isfinite(values[name]):
             values[name] = default
     return replace(message, **values)
 

@@ -23,9 +23,8 @@ Floats = NDArray[np.float64]
 
 SPEED_LIMITS_MPS = (1300.0, 1800.0)  # wider than any natural water
 DEEPEST_M = 12_000.0
-PRESSURE_GRADIENT_PER_S = (
-    0.017  # m/s for each metre, in water of one temperature; it extends a cast downwards
-)
+# m/s for each metre, in water of one temperature; it extends a cast downwards
+PRESSURE_GRADIENT_PER_S = 0.017
 
 _MAX_LAYERS = 48  # a cast is thinned to this many, which bounds the work for one range
 _THINNING_MPS = 0.005  # or to fewer, once no sample is further than this from the layers

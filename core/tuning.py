@@ -1,102 +1,135 @@
-"""The engine's constants, each with its unit and origin.
+"""The engine's tuning: one value, which is passed at run time, so that trying a number compiles nothing.
 
-The error states' priors are in `estimation/states.py`. "Swept" means chosen from a few values on
-simulated dives and the public logs together.
+It is private, and one set of defaults serves every log. The error states' priors are in
+`estimation/states.py`. Odds are in nats, which are natural logarithms. Unless a comment gives another origin,
+a number was chosen from a few values on simulated dives and the public logs together.
 """
 
-# The odometry
-LEAP_S = 3600.0  # a longer step in time is a new clock, since no dive pauses its odometry so long
-CREEP_MPS = 0.1  # a vehicle at rest drifts as if it moved this fast
-OUT_OF_LINE = 4.0  # a step this many times the recent ones is a jump in length, or a gap in time
-BRISK_MPS = 2.5  # a speed that any AUV may reach from rest between two poses
-BRISK_TURN_RADPS = 0.1  # likewise a rate of turn; more across a jump is a change of axes
-PACE_MEMORY = 0.98  # for each pose: the recent longest step and highest speed fade by this
-WORST_YAW_DRIFT_RAD = 0.25  # in 100 m; a poor MEMS gyro with no compass does better
+from msgspec import Struct
 
-# The model
-CURRENT_WANDER_S = 7000.0  # a current changes by its own size in this time: the tide, and gusts of a fifth
-BIAS_LASTS_S = 300.0  # how long a gyro's bias acts before ranges reveal it; swept
-FIX_ERROR_LASTS_S = 300.0  # the correlation time of a satellite fix's error
-LINEAR_ENOUGH = 8.0  # a product is tied to its factors when that gains this many times its curvature; swept
-TIE_SIGMAS = 3.0  # no update moves a state by more than it would for an innovation of this many sigmas
 
-# The channel
-DIRECT_SIGMAS = 5.0  # within which the direct path arrives, with its tails
-PATH_NOISE = 3e-4  # of the range, the least noise: half a metre a second of sound speed along the path
-TAIL_SHARE = 0.1  # of direct ranges have 2.2 times the noise, and this share of those 2.2 times more; swept
-WITH_TAILS = 1.125  # the whole noise over its core, which is what is learnt; measured on Gaussian noise
-DIRECT_AFTER = (0.35, 0.87)  # the prior chance of a direct range after a false one, and after a direct one
-ECHO_SHARE = 0.75  # of false ranges, before any are counted; the rest may be anywhere
-ECHO_REACH_SIGMAS = 640.0  # of delay, up to which those echoes are spread evenly over its octaves
-NEAR_SIGMAS = 2.0  # the least delay of an echo that is told from noise
-EARLY_PRIOR = 0.15  # early detections for each echo, before any are counted; swept
-ECHO_WANDER = 0.05  # of an echo's delay, from one ping to the next
-ECHO_AGE = 3.0  # pings for which an echo is remembered over one of twice its delay; swept
-PRIOR_RANGES = 8.0  # the weight of these priors, in ranges
-MEMORY_RANGES = 150.0  # over which what is learnt fades
-TRUST = 0.85  # in a track, that is left after each miss, when its clutter is counted; swept
-PEER_NATS = 8.0  # against a noise that is e times the other beacons'; swept
-NARROW_NATS = 0.5  # for each range, against a noise well below the range's own sigma; swept
-CLUMP_ROWS = 16  # within which false ranges may repeat one value
-WILD_FIX_SHARE = 0.1  # of fixes, as after surfacing
+class Tuning(Struct, frozen=True, kw_only=True):
+    # The errors of a range.
+    least_noise_share: float = 3e-4  # Of the range: half a metre a second of sound speed along the path.
+    path_sigma: float = 0.003  # Of the range: how much one path's sound speed differs from the others'.
+    cast_path_sigma: float = 0.001  # The same, after a cast has corrected the range.
+    cast_sound_sigma: float = 0.002  # Of the sound speed that all paths share, after that correction.
+    path_length_m: float = 20_000.0  # The vehicle travels this far before a path is a new one.
+    path_depth_share: float = 0.5  # Likewise it changes its depth by this share of that depth,
+    path_depth_m: float = 10.0  # plus this.
+    near_echo_sigmas: float = 0.5  # The slow error from near echoes, over the noise.
+    near_echo_s: float = 120.0  # How long that error lasts.
+    tie_sigmas: float = 0.1  # A product is not tied to its factors for less than this share of the noise.
 
-# The beam
-HYPOTHESES = 64  # in all, which bounds memory and work
-STORIES = 6  # for each kind of vehicle; swept
-SIDE_STORIES = 2  # for a kind that is well behind the leader; swept
-STORY_NATS = 7.0  # a story this far behind the leader is dropped; swept
-KIND_NATS = 20.0  # likewise a kind; swept
-KINDS_KEPT = 6  # once their trial is over; swept
-TRIAL_ROWS = 32  # for which a new kind is kept whatever its rank
-REVIVE_ROWS = 8  # between two new kinds
-REVIVE_NATS = 5.0  # by which a new kind starts behind
-NOISE_STEP = 2.0  # by which a new kind or a fit may hold the noise to differ; at the start, twice that
-JOLT_SIGMAS = 15.0  # of the declared noise: the most that a slip moves the vehicle
-BEND_RAD = 0.25  # from its course, at which a straight leg ends
-SLIP_RAD = 0.03  # by which a copy of the leader is let slip in heading; swept
-SLIP_SIGMAS = 2.0  # of the range noise, likewise for each beacon; swept
-MERGE_CYCLES = 4  # stories that agree for this many pings of each beacon become one
-KNOWN_NATS = 8.0  # the weight of a confirmed clique's word on a range
-MARK_ROWS = 96  # between two copies of the beam along the window
-MOST_ROWS = 1536  # in the window, which bounds memory and the work of taking it again
-TICK_S = 30.0  # the beam takes no step of over twice this, so that turns and currents stay nearly linear
+    # The channel: what is learnt of each beacon's noise and clutter.
+    direct_sigmas: float = 5.0  # The direct path arrives within this, with its tails.
+    direct_after_false: float = 0.35  # The prior chance of a direct range after a false one,
+    direct_after_direct: float = 0.87  # and after a direct one.
+    echo_share: float = 0.75  # Of false ranges, before any are counted. The rest may be anywhere.
+    echo_reach_sigmas: float = 640.0  # Echoes are spread evenly over the octaves of delay up to this.
+    least_echo_sigmas: float = 2.0  # The least delay of an echo that is told from noise.
+    early_share: float = 0.15  # Early detections for each echo, before any are counted.
+    echo_wander: float = 0.05  # The share by which an echo's delay changes from one ping to the next.
+    echo_pings: float = 3.0  # An echo is remembered for this many pings over one of twice its delay.
+    burst_run: int = 2  # Early ranges in a row, after which the modem may be hearing only a thruster.
+    burst_share: float = 0.7  # The prior chance that the next range is then more of that burst.
+    prior_ranges: float = 8.0  # The weight of these priors, in ranges.
+    memory_ranges: float = 150.0  # What is learnt fades over this many ranges.
+    trust: float = 0.85  # The share of the trust in a track that is left after each miss.
+    declared_nats: float = 3.0  # Against a noise that is e times the declared one, or an eth of it.
+    peer_nats: float = 8.0  # Against a noise that is e times the other beacons'.
+    narrow_nats: float = 0.5  # For each range, against a noise well below the range's own sigma.
+    hidden_var_ratio: float = 1.0  # A prediction's real variance over the one that the leader gives.
+    harm_sigmas: float = 8.0  # Of the learnt noise: a range that is off by less is as good as direct.
+    own_harm_sigmas: float = 8.5  # Likewise of a range's own sigma, whose source allows for tails.
 
-# Finding beacons
-DEPTH_SIGMA_M = 1.0  # of a depth that is given
-VAGUE_SIGMAS = 10.0  # a check this many times wider than the range's noise says nothing; swept
-VAGUE_SHARE = 0.005  # of the range, likewise: what half a percent of sound speed would do
-DECLARED_NATS = 3.0  # against a noise that is e times the declared, or an eth of it
-LEAST_SUPPORT_NATS = 3.0  # of a clique that is worth a fit; swept
-FIT_PASSES = 4  # of choosing the members and then the noise
-BANDS_SIGMAS = (16.0, 36.0, 100.0)  # in which clutter is counted: from clear of the echoes, to all of them
-DISTINCT_NATS = 2.0  # for each of up to three distinct ranges that a fit foresees beyond two; swept
-OUTLINE_NATS = 0.15  # for each false range that lies beyond a fit, where next to none lie before it
-LEVEL_SHARE = 0.8  # of beacons lie at the depth given, or else nearly level with the vehicle; swept
-CIRCLING_RAD = 4.0  # more than the turn at the end of a survey line
-CONFIRM_NATS = 10.0  # of a fit that becomes a track; swept
-CLUTTERED_SHARE = 0.4  # of ranges; where fewer are direct, a real beacon's fit is weak and takes in clutter
-CLUTTERED_NATS = 7.0  # in place of CONFIRM_NATS, if the other beacons' tracks show such clutter; swept
-RIVAL_NATS = 0.0  # of an earlier fit that keeps a later one waiting; swept
-LEAST_SHARE = 0.1  # of the ranges; each member that a fit is short of this costs it a nat
-FEWEST_MEMBERS = 5  # a group of four, and one to spare
-LONGEST_REST = 8  # ranges between two searches that find nothing
+    # Fixes and bearings.
+    wild_fix_share: float = 0.1  # Of fixes, as after surfacing.
+    bearing_sigma_rad: float = 0.05  # Of a level arrival that declares none: a small head gives 2 degrees.
+    wild_bearing_share: float = 0.05  # Of direct ranges, whose bearing is anywhere,
+    wild_clutter_share: float = 0.4  # and of false ones.
 
-# Verdicts
-WIDE_RATIO = 2.5  # a noise this many times the declared may be a band of echoes, or hide a wrong track
-DOUBT_MISSES = 4  # in a row, after which a track is doubted and misses wait
-PATIENCE = 3  # later ranges of its beacon, after which a range has had the evidence that it will get
-LATE_RISK = 3.0  # it is then accepted at this many times the risk that a fresh one is; swept
-HARM_SIGMAS = 8.0  # of the learnt noise: a range that is off by less is as good as direct; swept
-VOUCHED_HARM_SIGMAS = 8.5  # likewise of a range's own sigma, whose source allows for tails; swept
-PROVEN_RANGES = 5  # that a new track accepts before it judges the ranges that came before it; swept
-PROBATION = 5  # ranges for which a new track that may be an echo accepts nothing; swept
-SILENT_RANGES = 32  # that a track must miss before a later arrival may replace it; longer than a shadow
-CLEARLY_FALSE = 1e-3  # a chance so low that no later range brings it back
+    # The beam.
+    beam_work: float = 64 * 60.0**2  # The most hypotheses times their states squared,
+    fewest_hypotheses: int = 12  # though it always has room for this many.
+    leaves: int = 6  # Hypotheses in a tree that is near the lead,
+    side_leaves: int = 2  # and in one that is further behind
+    near_lead_nats: float = 3.0  # than this.
+    leaf_nats: float = 7.0  # A hypothesis this far behind the leader is dropped,
+    tree_nats: float = 20.0  # and likewise the best of a tree.
+    trees: int = 6  # That are kept once their trial is over.
+    trial_rows: int = 32  # A new tree is kept for this long, whatever its rank,
+    first_trial_rows: int = 128  # or for this long at the start of a dive.
+    cluttered_trials: float = 3.0  # Only direct ranges tell trees apart, so a trial is longer among clutter.
+    cluttered_share: float = 0.4  # Where fewer of the ranges are direct, the dive is cluttered.
+    merge_pings: int = 4  # Hypotheses that agree on this many pings of each beacon become one.
+    hint_nats: float = 8.0  # Against contradicting a confirmed clique about a range.
 
-# The frame
-FIX_INTERVAL_S = 2.0  # fixes come no closer, since their errors last for minutes
-FIX_SIGMA_M = 3.0  # of a fix that declares none: a plain satellite receiver
-DISSENTING_FIXES = 8  # in a row that agree with one another, and so outvote the track
-MOORED_SIGMA_M = 2.0  # a beacon whose survey is sharper than this swings less, by the square
-UNMODELLED = 1.4  # times a variance that ranges hold: what linearising and pruning lose; swept
-SURVEY_SIGMAS = 4.0  # a survey further than this from its beacon's track dissents
+    # Jumps: variants of the leader that the beam tries by itself.
+    jump_rows: int = 8  # Between two jumps.
+    jump_nats: float = 5.0  # A jump starts this far behind.
+    noise_step: float = 2.0  # A jump or a fit may hold the noise to differ by this factor.
+    slip_rad: float = 0.03  # The heading may slip by this.
+    slip_sigmas: float = 2.0  # Of the noise, likewise each beacon that is free to move.
+    slip_jolt_m: float = 1.0  # Likewise the vehicle, as when its DVL locks on fish.
+    jolt_sigmas: float = 15.0  # Of the declared noise: the most that a jolt moves the vehicle.
+    bend_rad: float = 0.25  # A straight leg ends where the track bends by this. Zero tries no other side.
+    moored_sigma_m: float = 2.0  # A beacon whose survey is sharper than this swings less, by the square.
+
+    # Rivals: explanations with other edits. `tracking/edits.py` has each edit's prior odds.
+    rivals: int = 4  # Beside the leader.
+    rival_nats: float = 40.0  # A rival this far behind is dropped at once,
+    settled_nats: float = 12.0  # and one this far behind after its trial,
+    rival_rows: int = 48  # which lasts this long.
+    same_place_sigmas: float = 1.5  # A rival whose position is within this of the leader's adds nothing.
+    fix_support_nats: float = 0.4  # Against moving the vehicle away, for each recent fix that was believed.
+    # For each range, against a fault, which would else win by the model's own flaws.
+    fault_rate_nats: float = 0.3
+    # For a survey that holds again: its prior odds and the cost of a new place.
+    reinstated_nats: float = 28.0
+    tightened_nats: float = 12.0  # Likewise for one that was only loosened.
+    input_work: float = 4e7  # The rows that one input may take again, times their hypotheses' states squared.
+
+    # Finding beacons.
+    beacon_vertices: int = 24  # In each beacon's hypergraph. Zero leaves the search to sampling.
+    samples_triples: bool = True  # As a second proposer, with other noises and kinds of vehicle.
+    spacing_sigmas: float = 0.5  # Of the noise: a range heard nearer than this to the last adds no geometry.
+    vague_sigmas: float = 10.0  # A check this many times wider than the range's noise says nothing,
+    vague_share: float = 0.005  # plus this share of the range: what that much sound speed would do.
+    least_support_nats: float = 3.0  # Of a sampled clique that is worth a fit.
+    fewest_members: int = 5  # A group of four, and one to spare.
+    longest_rest: int = 8  # Ranges between two searches that find nothing.
+    confirm_nats: float = 10.0  # Of a fit that becomes a track,
+    cluttered_nats: float = 7.0  # or this, where the other beacons show heavy clutter.
+    # For each distinct range value that a fit predicted, from the third to the fifth.
+    distinct_nats: float = 2.0
+    outline_nats: float = 0.15  # For each false range beyond a fit, where next to none lie before it.
+    level_share: float = 0.8  # Of beacons lie at the depth given, or else nearly level with the vehicle.
+    circling_rad: float = 4.0  # More than the turn at the end of a survey line.
+    least_share: float = 0.1  # Of the ranges. Each member that a fit is short of this costs it a nat.
+    wide_ratio: float = 2.5  # A noise this many times the declared may be a band of echoes.
+    shadow_ranges: int = 32  # A shadow may hide the direct path for this long.
+
+    # Finding the vehicle.
+    vehicle_vertices: int = 18  # In the hypergraph across surveyed beacons. Zero switches it off.
+    setup_ranges: int = 48  # That the fit of mistakes in the set-up takes. Zero switches it off.
+    audit_ranges: int = 48  # Between two trials of loosened surveys.
+    restart_rest: int = 6  # Ranges between two proposals. It doubles each time that one is made,
+    longest_restart_rest: int = 96  # up to this.
+    restart_sigma_m: float = 3.0  # Of a proposed place,
+    restart_share: float = 0.01  # plus this share of the range.
+
+    # Verdicts.
+    doubt_misses: int = 4  # After this many in a row, a track is doubted and its misses wait.
+    patience: int = 3  # After this many later ranges of its beacon, a range has had its evidence.
+    late_risk: float = 3.0  # It is then accepted at this many times the risk that a fresh one is.
+    proven_ranges: int = 5  # A new track accepts this many before it judges the ranges that came before it.
+    probation: int = 5  # A new track that may be an echo accepts nothing for this many ranges.
+    clearly_false: float = 1e-3  # No later range brings back a chance that is this low.
+
+    # Integrity.
+    # The position's real variance over the beam's, which prunes and linearises.
+    position_var_ratio: float = 1.0
+    conflict_share: float = 0.05  # Of the weight, in an explanation that blames another fault.
+    lost_misses: int = 12  # In a row, after which a beacon counts against the position.
+    witness_fixes: int = 3  # This many different fixes speak for or against the surveys.

@@ -55,3 +55,10 @@ def update(state: Gaussian, innovation: float, innovation_var: float) -> None:
     for i in range(size):
         cross[i] *= root * innovation
         mean[i] += cross[i]
+
+
+@subroutine
+def fade(state: Gaussian, index: Index, kept: float, sigma: float) -> None:
+    """Keep this share of a state, and renew the rest, as a Gauss-Markov process with this sigma does."""
+    state[2][index] = kept
+    assign(state, index, kept * state[0][index], sigma**2 * (1 - kept**2))

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gkcm.core import tuning
+from gkcm.core import limits
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.measurements import Odometry
 from gkcm.core.settings import FilterSettings
@@ -83,8 +83,8 @@ class Track:
         dt, step_m = pose.t - last.t, math.hypot(pose.x - last.x, pose.y - last.y)
         if pose.epoch != last.epoch:
             return Step.RESET
-        usual_m = tuning.OUT_OF_LINE * max(state.longest_step_m, state.top_speed_mps * dt)
-        if state.count > 1 and step_m > usual_m + tuning.BRISK_MPS * (dt + 1):
+        usual_m = limits.OUT_OF_LINE * max(state.longest_step_m, state.top_speed_mps * dt)
+        if state.count > 1 and step_m > usual_m + limits.BRISK_MPS * (dt + 1):
             # A second leap like the first shows a vehicle that has got under way.
             velocity = complex(pose.x - last.x, pose.y - last.y) / dt
             if abs(velocity - complex(*state.leap)) > abs(velocity) / 2:
@@ -92,7 +92,7 @@ class Track:
         return Step.GAP if self._is_gap(dt) else Step.USUAL
 
     def _is_gap(self, dt: float) -> bool:
-        return dt > 1 and dt > tuning.OUT_OF_LINE * self.state.interval_s > 0
+        return dt > 1 and dt > limits.OUT_OF_LINE * self.state.interval_s > 0
 
     def load(self, state: TrackState, poses: Floats) -> None:
         self.state, state.count, self.poses[: len(poses)] = state, len(poses), poses
@@ -142,9 +142,9 @@ class Track:
             jump_var += abs(move) ** 2
         if step is Step.JUMP or step is Step.RESET:
             move, state.breaks = complex(*state.velocity) * dt, state.breaks + 1
-            jump_var += (max(state.top_speed_mps, tuning.CREEP_MPS) * dt) ** 2
-            turn_var += min(turn**2, (tuning.BRISK_TURN_RADPS * dt) ** 2)
-            if abs(turn) > tuning.BRISK_TURN_RADPS * dt:
+            jump_var += (max(state.top_speed_mps, limits.CREEP_MPS) * dt) ** 2
+            turn_var += min(turn**2, (limits.BRISK_TURN_RADPS * dt) ** 2)
+            if abs(turn) > limits.BRISK_TURN_RADPS * dt:
                 coasted = state.yaw_rate * min(dt, state.interval_s)
                 state.turn, turn = state.turn - turn + coasted, coasted
         elif step is Step.GAP and abs(move) < (expected_m := math.hypot(*state.velocity) * dt) / 2:
@@ -152,14 +152,14 @@ class Track:
 
         # What the source declares can only add to the configured drift.
         step_m = abs(move)
-        share = (step_m + tuning.CREEP_MPS * dt) / _REFERENCE_M
+        share = (step_m + limits.CREEP_MPS * dt) / _REFERENCE_M
         walk_var += settings.position_drift_m**2 * share
         yaw_var += settings.yaw_drift_rad**2 * share
         if pose.var_xy is not None or pose.var_yaw is not None:
             # A steady excess may be a cautious guess, which a kind of vehicle scales. A sudden one is news.
             excess = max(_growth(last.var_xy, pose.var_xy) - settings.position_drift_m**2 * share, 0.0)
             state.excess_rate += (excess / dt - state.excess_rate) * max(
-                1 / state.count, 1 - tuning.PACE_MEMORY
+                1 / state.count, 1 - limits.PACE_MEMORY
             )
             steady = min(excess, 2 * state.excess_rate * dt) if pose.valid else 0.0
             walk_var, jump_var = walk_var + steady, jump_var + excess - steady
@@ -176,8 +176,8 @@ class Track:
 
         state.velocity, state.yaw_rate = (move.real / dt, move.imag / dt), turn / dt
         speed_mps = step_m / max(dt, state.interval_s / 2)
-        state.top_speed_mps = max(speed_mps, tuning.PACE_MEMORY * state.top_speed_mps)
-        state.longest_step_m = max(step_m, tuning.PACE_MEMORY * state.longest_step_m)
+        state.top_speed_mps = max(speed_mps, limits.PACE_MEMORY * state.top_speed_mps)
+        state.longest_step_m = max(step_m, limits.PACE_MEMORY * state.longest_step_m)
         state.interval_s += (dt - state.interval_s) * (0.1 if state.interval_s else 1.0)
 
         sin, cos = math.sin(yaw + turn / 2), math.cos(yaw + turn / 2)
@@ -193,8 +193,8 @@ class Track:
         """Some sources fill in a yaw variance that would leave no heading after a few steps. What is declared
         at every step is scaled down to a usable size, from which the true one is learnt. A spike stays."""
         state = self.state
-        excess = math.log(max(yaw_var / (tuning.WORST_YAW_DRIFT_RAD**2 * share), 1.0))
-        state.log_excess += (excess - state.log_excess) * max(1 / state.count, 1 - tuning.PACE_MEMORY)
+        excess = math.log(max(yaw_var / (limits.WORST_YAW_DRIFT_RAD**2 * share), 1.0))
+        state.log_excess += (excess - state.log_excess) * max(1 / state.count, 1 - limits.PACE_MEMORY)
         return yaw_var * math.exp(-min(state.log_excess, excess))
 
     def at(self, input_t: float) -> list[float] | None:

@@ -27,9 +27,8 @@ GATE_TAIL = 1e-5  # the share of true closures that the gate may lose
 CHANCE = 1e-3  # a bound on how often unrelated closures may yield a trusted set
 MAX_VARIANCE_FACTOR = 25.0  # noise is believed up to five times what was declared
 SIGNIFICANT = 0.01  # declared noise stands, unless residuals this unlikely contradict it
-_FREE_LENGTH_M = (
-    100.0  # the sigma that leaves a camera closure's length free; it is centred anew in each round
-)
+# the sigma that leaves a camera closure's length free; it is centred anew in each round
+_FREE_LENGTH_M = 100.0
 _NEAR_MISS = 9.0  # a factor on the variance
 _MOST_LEAVING = 0.1  # the share of the members in one round
 _SCALE_ROUNDS = 3

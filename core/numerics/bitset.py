@@ -1,6 +1,6 @@
 """Sets of vertices as arrays of 64-bit words, for compiled code. Vertex v is bit v % 64 of word v // 64."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import numba
@@ -100,3 +100,8 @@ def pop(bits: Bits) -> int:
 # numba compiles a function again for each literal int that it is passed. This hides that a value is literal.
 integer = cast(Callable[[int], int], np.int64)
 NONE = integer(-1)  # no vertex
+
+
+def integers(values: Iterable[int]) -> list[int]:
+    """Constants for kernels, which likewise compile nothing twice."""
+    return [integer(each) for each in values]

@@ -2,7 +2,7 @@
 
 numba's own cache raises for ever on a file that a power cut truncated, refuses a read-only install, and
 misses edits to kernels in other files. Here a cache fault only costs a compilation, and an entry is valid
-for the text of its module and of every module of `core`.
+for the text of its module and of the modules of `core` that it imports.
 
 What the cache lacks is looked for among the carried kernels, which `gkcm compile` made for any processor of
 this architecture, perhaps on another computer. Those are only read.
@@ -13,6 +13,7 @@ import functools
 import hashlib
 import logging
 import os
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -27,6 +28,8 @@ COMPILING = "compiling the kernels, which is done once and can take minutes"
 
 _log = logging.getLogger(__name__)
 _CORE = Path(__file__).parents[1]
+# An import for type annotations alone is indented, and so does not count.
+_IMPORT = re.compile(r"^from gkcm\.core\.?([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _announced = False
 
 
@@ -49,10 +52,24 @@ def _announce(notice: str) -> None:
 
 
 @functools.cache
+def _imported(source: Path) -> set[Path]:
+    """The files of `core` that a module imports by name."""
+    found = set()
+    for module, names in _IMPORT.findall(source.read_text(encoding="utf-8")):
+        path = _CORE.joinpath(*module.split("."))
+        options = [path / name for name in re.findall(r"\w+", names)] if path.is_dir() else [path]
+        found |= {each.with_suffix(".py") for each in options if each.with_suffix(".py").exists()}
+    return found
+
+
+@functools.cache
 def _source_digest(module: Path) -> str:
-    """Of the module and of all of `core`, since a kernel holds the code and constants that it imports."""
-    sources = [module, *sorted(_CORE.rglob("*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    """Of the module and of all that it imports from `core`, since a kernel holds that code and those
+    values."""
+    sources = {module}
+    while fresh := set().union(*map(_imported, sources)) - sources:
+        sources |= fresh
+    return hashlib.sha256(b"".join(sorted(path.read_bytes() for path in sources))).hexdigest()
 
 
 class _CheckedFile(IndexDataCacheFile):

@@ -1,99 +1,77 @@
-"""What is kept of one beacon beside its states in the beam: its place in the life cycle, and its ranges."""
+"""What is kept of each beacon beside its states in the beam, and which beacons are kept at all."""
 
+import math
+import zlib
+from collections.abc import Collection
 from enum import StrEnum
 
 from msgspec import Struct, field
 
-from gkcm.core.measurements import Outcome
+from gkcm.core.consistency.live_graph import GraphState
+
+_SILENT_PINGS = 8.0  # A beacon's claim to its place falls by e for each this many pings that it has missed.
+_FIRST_INTERVAL_S = 60.0  # Between the pings of a beacon that has been heard only once.
 
 
 class Life(StrEnum):
-    SEARCHING = "searching"  # it has no states in the beam
-    SURVEYED = "surveyed"  # its states come from a survey, which its ranges have not yet borne out
+    SEARCHING = "searching"  # It has no track.
+    SURVEYED = "surveyed"  # Its track comes from a survey, which its ranges have not yet borne out.
     TRACKING = "tracking"
-    DOUBTED = "doubted"
-
-
-class Event(StrEnum):
-    SURVEY = "its first range is heard, and the vehicle is in its survey's frame"
-    CLIQUE = "a clique of its ranges is confirmed"
-    AGREEMENT = "ranges agree with its track"
-    OUTVOTE = "cliques have overruled most surveys, so the start that its track rests on was wrong"
-    MISSES = "several ranges in a row miss its track"
-
-
-# An event that is not listed for a state changes nothing.
-LIFE_CYCLE = {
-    (Life.SEARCHING, Event.SURVEY): Life.SURVEYED,
-    (Life.SEARCHING, Event.CLIQUE): Life.TRACKING,
-    (Life.SURVEYED, Event.CLIQUE): Life.TRACKING,
-    (Life.SURVEYED, Event.AGREEMENT): Life.TRACKING,
-    (Life.TRACKING, Event.MISSES): Life.DOUBTED,
-    (Life.DOUBTED, Event.AGREEMENT): Life.TRACKING,
-    (Life.DOUBTED, Event.CLIQUE): Life.TRACKING,
-    (Life.SURVEYED, Event.OUTVOTE): Life.SEARCHING,
-    (Life.TRACKING, Event.OUTVOTE): Life.SEARCHING,
-    (Life.DOUBTED, Event.OUTVOTE): Life.SEARCHING,
-}
-
-
-class Entry(Struct, array_like=True):
-    """A range that has a row in the window."""
-
-    serial: int
-    id: int
-    t: float
-    name: str
-    answer: Outcome | None = None  # its latest verdict
 
 
 class Candidate(Struct):
     """The best fit so far, which is too weak to be a track but may grow."""
 
     evidence: float
-    members: list[int]  # serial numbers
-    offset: tuple[float, float]  # from the vehicle at the first of them to the beacon
+    members: list[int]  # Serial numbers.
+    offset: tuple[float, float]  # From the vehicle at the first of them to the beacon.
     noise_ratio: float
-    turn: int  # of the search that found it
+    turn: int  # Of the search that found it.
+
+
+class Search(Struct):
+    """How the search for a beacon stands. It begins anew with each track."""
+
+    turns: int = 0  # So far.
+    rest: int = 0  # Chances to search that are still to be passed over.
+    candidate: Candidate | None = None
+    graph: GraphState = field(default_factory=GraphState)
+    may_be_echo: bool = False  # Of the last track that it proposed.
 
 
 class Beacon(Struct):
     name: str
+    number: int  # By which its rows name it.
+    first_t: float  # Of its first range,
+    last_t: float  # and of its latest, on the track's clock.
     life: Life = Life.SEARCHING
     slot: int = -1
-    born: int = -1  # the serial number of the row at which its present track began
-    entries: list[Entry] = field(default_factory=list)
-    waiting: list[int] = field(
-        default_factory=list
-    )  # which of them have no last word yet, counted from `gone`
-    gone: int = 0  # entries that have left the window
-    heard_before: int = 0  # ranges, when it began
-    backlog: int = 0  # the ranges before this one came before its track, and wait for hindsight
-    probation: int = 0  # none is accepted until its track meets a range from this one on
-    agreed: int = 0  # ranges that the present track has accepted
-    misses: int = 0  # since the last of those
-    searches: int = 0  # since its track began
-    rest: int = 0  # chances to search that are still to be passed over
-    candidate: Candidate | None = None
-    declared_m: float = 0.0  # the noise of its latest range
-    tied: bool = False  # its survey is part of its states
-    survey_error_m: float | None = None
-
-    def meet(self, event: Event) -> None:
-        self.life = LIFE_CYCLE.get((self.life, event), self.life)
-
-    def entry(self, number: int) -> Entry:
-        return self.entries[number - self.gone]
+    born_t: float = -math.inf  # Of the leader's track, when that was last looked at.
+    heard: int = 0
+    waiting: int = 0  # Ranges that have had no last word.
+    agreed: int = 0  # Ranges that the present track has accepted.
+    has_backlog: bool = False  # Some ranges came before its track, and wait for hindsight.
+    probation: int = 0  # None is accepted until its track meets a range from this one on.
+    declared_m: float = 0.0  # The noise of its latest range.
+    search: Search = field(default_factory=Search)
 
     @property
-    def share(self) -> float:
-        """Of its ranges, that the present track has accepted."""
-        return self.agreed / max(self.heard - self.heard_before, 1)
+    def interval_s(self) -> float:
+        """The mean time between its ranges."""
+        return (self.last_t - self.first_t) / max(self.heard - 1, 1) or _FIRST_INTERVAL_S
 
-    @property
-    def is_on_probation(self) -> bool:
-        return self.heard - self.misses < self.probation
+    def claim(self, t: float) -> float:
+        """To its place in a full table: its count of ranges, which fades once it falls silent."""
+        silent_pings = max(t - self.last_t, 0.0) / self.interval_s
+        return self.heard * math.exp(-max(silent_pings / _SILENT_PINGS - 1, 0.0))
 
-    @property
-    def heard(self) -> int:
-        return self.gone + len(self.entries)
+
+def weakest(beacons: Collection[Beacon], t: float, seed: int) -> Beacon | None:
+    """The beacon that a newcomer displaces: one that has fallen silent, or else the least heard of those with
+    no track. Ties are broken at random, so that a flood of false names cannot keep a true one out."""
+    idle = [each for each in beacons if each.life is Life.SEARCHING or each.claim(t) < 1]
+    return min(
+        idle,
+        key=lambda each: (each.claim(t), zlib.crc32(f"{seed}{each.name}".encode(errors="replace"))),
+        default=None,
+    )

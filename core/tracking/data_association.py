@@ -1,241 +1,287 @@
 """Live data association: the beacons that the filter follows, when the ranges name none.
 
-Every range is an entry of the nursery, and each clique among those that no track claims starts a beacon. From
-then on the beam weighs a range against all the beacons at once, and its verdict names the one that it is
-given to. A beacon's own entries are the ranges that it has accepted.
+Every range belongs at first to one nameless beacon, and each clique among those that no track claims starts a
+real one. From then on the beam weighs a range against all the beacons at once, and its verdict names the one
+that it is given to. A real beacon's own rows are the ranges that it has accepted.
 """
 
-import bisect
 import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from gkcm.core import tuning
 from gkcm.core.estimation import odometry as track
-from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.states import BEACON_SIZE, HEADING, PLACE, SLANT_SQUARED, VEHICLE_SIZE
-from gkcm.core.measurements import Outcome
+from gkcm.core.measurements import Range
 from gkcm.core.numerics.bitset import Indices
-from gkcm.core.settings import BeaconSettings, FilterSettings, FrameSettings
-from gkcm.core.tracking import rows as col
-from gkcm.core.tracking.acquisition import Acquisition, Found
-from gkcm.core.tracking.beacon import Beacon, Event, Life
+from gkcm.core.numerics.records import Table
+from gkcm.core.proposers.acquisition import Acquisition
+from gkcm.core.proposers.search import BeaconSearch, Found
+from gkcm.core.settings import FilterSettings
+from gkcm.core.tracking.beacon import Beacon, Life, Search
 from gkcm.core.tracking.cadence import is_off_beat
-from gkcm.core.tracking.manager import BeaconManager, Ruling
+from gkcm.core.tracking.edits import Birth, Doubt, Proposal
+from gkcm.core.tracking.explanation import leading
+from gkcm.core.tracking.hypotheses import BeaconTrack
 from gkcm.core.tracking.reasons import Reason
+from gkcm.core.tracking.rivals import Rivals
+from gkcm.core.tracking.rows import NAMELESS_RANGE, Conclusion, Row
+from gkcm.core.tracking.setup import Setup
+from gkcm.core.tracking.tracker import Tracker
 from gkcm.core.tracking.verdict_log import Tally
+from gkcm.core.tracking.verdicts import Verdicts
+from gkcm.core.tracking.window import ACCEPTED, DEFERRED, REJECTED, UNANSWERED
+from gkcm.core.tuning import Tuning
 
-NAMELESS = "?"  # the nursery's name, and the beacon in the verdicts on ranges that were given to none
-_WAIT_RANGES = 48  # after a birth, for a beacon that is not yet found and so cannot contest its ranges
-_UNFOUND_SHARE = 0.3  # of the ranges, which may be of such a beacon
-_SAME_SIGMAS = 15.0  # a clique that misses a lost beacon by less is that beacon
-_SLIP_SHARE = 0.2  # of the range, likewise: what a heading that slipped by 12 degrees would do
-_LATE_NATS = 2 * tuning.CONFIRM_NATS  # of a beacon beyond the first ones, since a long dive has many echoes
-_COMPARED = 8  # ranges, over which that miss is taken
+NAMELESS = "?"  # The beacon in the verdicts on ranges that were given to none.
+_WAIT_RANGES = 48  # After a birth, for a beacon that is not yet found and so cannot contest its ranges.
+_UNFOUND_SHARE = 0.3  # Of the ranges, which may be of such a beacon.
+_SAME_SIGMAS = 15.0  # A clique that misses a lost beacon by less is that beacon,
+# or by this share of the range, which is what a heading that slipped by 12 degrees would do.
+_SLIP_SHARE = 0.2
+_COMPARED = 8  # Ranges, over which that miss is taken.
+_OVERLAP = 16  # Members of a fit that anchor the fit of the ranges before them.
 
 
-class _NurseryAcquisition(Acquisition):
-    def _unclaimed(self, beacon: Beacon, windows: int = 1) -> Indices:
-        span = min(self._settings.window * windows, 256)
-        serials = np.array(
-            [each.serial for each in beacon.entries[-4 * span :] if each.name == NAMELESS], np.int64
-        )
-        rows = self._rows(serials)
-        unclaimed: Indices = serials[
-            (rows[:, col.CHANCE] <= 0.5) & (rows[:, col.BIRTH] == 0) & ~_is_near(rows)
+class _Roster:
+    """The beacons that have been found, and how the ranges stand to their tracks."""
+
+    def __init__(self, settings: FilterSettings, rivals: Rivals, beacons: Mapping[str, Beacon]) -> None:
+        self._rivals, self._window, self._beacons = rivals, rivals.window, beacons
+        self.most = settings.max_beacons if settings.unlabelled == "auto" else settings.unlabelled
+
+    @property
+    def found(self) -> list[Beacon]:
+        """In the order of their slots."""
+        return [beacon for beacon in self._beacons.values() if beacon.slot >= 0]
+
+    @property
+    def doubt_misses(self) -> int:
+        return self._rivals.setting.tuning.doubt_misses * len(self.found)
+
+    @property
+    def is_complete(self) -> bool:
+        return bool((self._rivals.leader.beam.tracks["misses"] < self.doubt_misses).sum() >= self.most)
+
+    @property
+    def is_held(self) -> bool:
+        """Do the verdicts wait for more beacons?"""
+        nameless, count = self._beacons[NAMELESS], len(self.found)
+        return count < self.most and (not count or nameless.heard < nameless.probation)
+
+    def claims(self, beacon: Beacon) -> Indices:
+        """The rows that the beam gives to a beacon."""
+        conclusions = self._rivals.leader.conclusions
+        return np.flatnonzero((conclusions["label"] == beacon.slot) & (conclusions["chance"] > 0.5))
+
+    def sigmas_apart(self, beacon: Beacon, indices: Indices) -> float:
+        """How far some ranges are from a beacon's track."""
+        rows, at = self._window.rows, VEHICLE_SIZE + beacon.slot * BEACON_SIZE
+        mean, indices = leading(self._rivals.leader.beam)[0], indices[-_COMPARED:]
+        offset = complex(*(mean[at : at + 2] - mean[PLACE : PLACE + 2])) * cmath.rect(1, -mean[HEADING])
+        offsets = offset + _places(rows, len(self._window) - 1) - _places(rows, indices)
+        slants = np.sqrt(np.maximum(mean[at + SLANT_SQUARED] + abs(offsets) ** 2 - abs(offset) ** 2, 0.0))
+        return float(np.median(abs(rows["range_m"][indices] - slants)) / rows["sigma_m"][indices[-1]])
+
+    def sigmas_behind(self, beacon: Beacon, found: Found) -> float:
+        """How far a lost beacon's last ranges are from a clique's fit. Its track may have strayed since."""
+        rows, own = self._window.rows, self._window.of(beacon.number)[-_COMPARED:]
+        if len(own) < _COMPARED:
+            return math.inf
+        offsets = found.finding.offsets[found.finding.members]
+        height_squared = max(np.median(rows["range_m"][found.members] ** 2 - abs(offsets) ** 2), 0.0)
+        place = _places(rows, found.members[0]) + offsets[0]
+        slants = np.sqrt(abs(_places(rows, own) - place) ** 2 + height_squared)
+        return float(np.median(abs(rows["range_m"][own] - slants) / rows["sigma_m"][own]))
+
+
+def _places(rows: Table, indices: Indices | int) -> NDArray[np.complex128]:
+    places: NDArray[np.complex128] = rows["track"][indices, track.X] + 1j * rows["track"][indices, track.Y]
+    return places
+
+
+class _NamelessSearch(BeaconSearch):
+    def _unexplained(self, beacon: Beacon, known: BeaconTrack, windows: int = 1) -> Indices:
+        span, leader = min(self._settings.window * windows, 256), self._rivals.leader
+        indices = self._window.of(beacon.number)
+        indices = indices[indices >= len(self._window) - 4 * span]
+        found = leader.conclusions[indices]
+        is_near = abs(found["residual_m"]) + found["prediction_sigma_m"] < 3 * found["noise_sigma_m"]
+        unclaimed: Indices = indices[
+            (found["chance"] <= 0.5) & (leader.edits["birth"][indices] == 0) & ~is_near
         ]
         return unclaimed[-span:]
 
-
-def _is_near(rows: Floats) -> NDArray[np.bool_]:
-    """Is each range as good as one that a track predicts sharply?"""
-    near: NDArray[np.bool_] = (
-        abs(rows[..., col.RESIDUAL]) + rows[..., col.PREDICTION_SIGMA] < 3 * rows[..., col.NOISE_SIGMA]
-    )
-    return near
+    def _doubt_misses(self) -> int:
+        return self._tuning.doubt_misses * self._window.slots
 
 
-class UnlabelledBeaconManager(BeaconManager):
-    def __init__(
-        self, settings: FilterSettings, frame: FrameSettings, known: Mapping[str, BeaconSettings]
-    ) -> None:
-        super().__init__(settings, frame, known)
-        self._most = settings.max_beacons if settings.unlabelled == "auto" else settings.unlabelled
-        self._acquisition = _NurseryAcquisition(settings, self.window)
-        self.beacons[NAMELESS], self.log.tallies[NAMELESS] = Beacon(NAMELESS), Tally()
+class _NamelessAcquisition(Acquisition):
+    search_type = _NamelessSearch
 
-    @property
-    def _found(self) -> list[Beacon]:
-        """In the order of their slots."""
-        return [beacon for beacon in self.beacons.values() if beacon.slot >= 0]
+    def __init__(self, settings: FilterSettings, rivals: Rivals, beacons: dict[str, Beacon]) -> None:
+        super().__init__(settings, rivals, beacons)
+        self._roster = _Roster(settings, rivals, beacons)
 
-    @property
-    def _complete(self) -> bool:
-        return sum(beacon.life is Life.TRACKING for beacon in self._found) >= self._most
-
-    def _is_held(self) -> bool:
-        """Do the verdicts wait for more beacons?"""
-        nursery, count = self.beacons[NAMELESS], len(self._found)
-        return count < self._most and (not count or nursery.heard - nursery.heard_before < _WAIT_RANGES)
-
-    def _prepare(self, beacon: Beacon, row: list[float]) -> None:
-        row[col.SOURCE_X : col.SOURCE_VAR + 1] = math.nan, math.nan, math.nan, 0.0
-        row[col.VOUCHED] = (
-            1.0  # a beacon that is held to a narrow noise leaves stragglers, which pass for another
-        )
-        row[col.SLOT] = col.ANY_SLOT if self._found else col.NO_SLOT
-        row[col.BIRTH_SHARE] = 0.0 if self._complete else _UNFOUND_SHARE
-
-    def _search(self, beacon: Beacon) -> None:
-        guided = any(each.life is Life.TRACKING for each in self._found)
-        found = None if self._complete else self._acquisition.search(beacon, None, guided)
+    def propose(self, beacon: Beacon, index: int) -> Iterator[Proposal]:
+        if self._rivals.leader.conclusions["chance"][index] > 0.5 or self._roster.is_complete:
+            return
+        found = self._search.search(beacon, BeaconTrack(), index)
         if found is not None and (owner := self._owner(found)) is not None:
-            self._start(owner, found)
+            beacon.search, beacon.probation = Search(), beacon.heard + _WAIT_RANGES
+            yield self._birth_from_earliest(beacon, owner, found)
 
     def _owner(self, found: Found) -> Beacon | None:
         """The lost beacon that a clique carries on, or a new one, or else the likeliest of the lost."""
-        serials = found.serials[found.finding.members]
-        members = self.window.rows[serials - self.window.first]
-        since = serials[len(serials) // 2]
-        lost = [each for each in self._found if 4 * (self._claims(each) >= since).sum() < len(serials)]
-        nearest = min(lost, key=lambda each: self._sigmas_apart(each, members), default=None)
+        roster, members = self._roster, found.members
+        since, rows = members[len(members) // 2], self._window.rows
+        lost = [each for each in roster.found if 4 * (roster.claims(each) >= since).sum() < len(members)]
+        nearest = min(lost, key=lambda each: roster.sigmas_apart(each, members), default=None)
         for each in lost:
-            if self._sigmas_behind(each, found) < _SAME_SIGMAS:
+            if roster.sigmas_behind(each, found) < _SAME_SIGMAS:
                 return each
-        if nearest is not None:
-            slip_m = _SLIP_SHARE * members[:, col.RANGE].max()
-            if self._sigmas_apart(nearest, members) < max(_SAME_SIGMAS, slip_m / members[-1, col.SIGMA]):
-                return nearest
-        if unproven := [each for each in lost if each.heard < self.settings.window // 4]:
-            return unproven[0]
-        if len(self._found) >= self._most:
+        slip_sigmas = _SLIP_SHARE * rows["range_m"][members].max() / rows["sigma_m"][members[-1]]
+        if nearest is not None and roster.sigmas_apart(nearest, members) < max(_SAME_SIGMAS, slip_sigmas):
             return nearest
-        if any(self._sigmas_apart(each, members) < _SAME_SIGMAS / 2 for each in self._found):
-            return None  # the stragglers of a beacon that is heard
-        if self.settings.unlabelled == "auto" and not self._is_held() and found.finding.evidence < _LATE_NATS:
+        if unproven := [each for each in lost if each.heard < self._settings.window // 4]:
+            return unproven[0]
+        if len(roster.found) >= roster.most:
+            return nearest
+        if any(roster.sigmas_apart(each, members) < _SAME_SIGMAS / 2 for each in roster.found):
+            return None  # These are the stragglers of a beacon that is heard.
+        # A long dive has many echoes, so a beacon beyond the first ones has more to prove.
+        is_late = self._settings.unlabelled == "auto" and not roster.is_held
+        if is_late and found.finding.evidence < 2 * self._tuning.confirm_nats:
             return None
-        name = f"B{len(self._found) + 1}"
-        self.beacons[name], self.log.tallies[name] = Beacon(name, slot=self.window.add_slot()), Tally()
-        return self.beacons[name]
-
-    def _claims(self, beacon: Beacon) -> Indices:
-        """The serial numbers of the ranges that the beam gives to a beacon."""
-        rows = self.window.rows[: self.window.count]
-        return (
-            np.flatnonzero((rows[:, col.LABEL] == beacon.slot) & (rows[:, col.CHANCE] > 0.5))
-            + self.window.first
+        name, t = f"B{len(roster.found) + 1}", self._window.times[members[0]]
+        self._beacons[name] = Beacon(
+            name, -3 - len(roster.found), t, t, Life.TRACKING, self._rivals.add_slot()
         )
+        return self._beacons[name]
 
-    def _sigmas_apart(self, beacon: Beacon, members: Floats) -> float:
-        """How far a clique's ranges are from a beacon's track."""
-        window, rows, at = self.window, members[-_COMPARED:], VEHICLE_SIZE + beacon.slot * BEACON_SIZE
-        mean, here = window.beam.means[window.leader], window.row(window.end - 1)
-        offset = complex(*(mean[at : at + 2] - mean[PLACE : PLACE + 2])) * cmath.rect(1, -mean[HEADING])
-        offsets = offset + here[track.X] - rows[:, track.X] + 1j * (here[track.Y] - rows[:, track.Y])
-        slants = np.sqrt(np.maximum(mean[at + SLANT_SQUARED] + abs(offsets) ** 2 - abs(offset) ** 2, 0.0))
-        return float(np.median(abs(rows[:, col.RANGE] - slants)) / rows[-1, col.SIGMA])
-
-    def _sigmas_behind(self, beacon: Beacon, found: Found) -> float:
-        """How far a lost beacon's last ranges are from a clique's fit. Its track may have strayed since."""
-        if len(beacon.entries) < _COMPARED:
-            return math.inf
-        window, members = self.window, found.finding.members
-        own = window.rows[[each.serial - window.first for each in beacon.entries[-_COMPARED:]]]
-        rows, offsets = window.rows[found.serials[members] - window.first], found.finding.offsets[members]
-        height_squared = max(np.median(rows[:, col.RANGE] ** 2 - (offsets**2).sum(axis=1)), 0.0)
-        place = rows[0, track.X : track.Y + 1] + offsets[0]
-        slants = np.sqrt(((own[:, track.X : track.Y + 1] - place) ** 2).sum(axis=1) + height_squared)
-        return float(np.median(abs(own[:, col.RANGE] - slants) / own[:, col.SIGMA]))
-
-    def _start(self, beacon: Beacon, found: Found) -> None:
-        """Start the beacon's track from a clique, and weigh the ranges since then again."""
-        window, nursery, old = self.window, self.beacons[NAMELESS], beacon.born
-        last = beacon.entries[-1].serial if beacon.entries else -1
-        older = np.array([nursery.entry(number).serial for number in nursery.waiting], np.int64)
-        rows = window.rows[older - window.first]
-        older = older[(older > last) & (rows[:, col.CHANCE] <= 0.5) & (rows[:, col.BIRTH] == 0)]
-        self._acquisition.adopt(beacon, found, older, None, False)
-        if old > beacon.born:
-            window.row(old)[col.BIRTH] = 0
-        for entry in nursery.entries:
-            row = window.row(entry.serial)
-            row[col.KNOWN] = max(row[col.KNOWN], 0.0)  # what is not this beacon's may be another's
-            if entry.serial >= beacon.born and not row[col.BIRTH]:
-                row[col.SLOT] = col.ANY_SLOT
-        window.row(beacon.born)[col.SLOT] = beacon.slot
-        window.replay(min(beacon.born, int(found.serials[0])))
-        beacon.meet(Event.CLIQUE)
-        beacon.misses, beacon.declared_m = 0, nursery.declared_m
-        nursery.searches, nursery.rest, nursery.heard_before = 0, 0, nursery.heard
-
-    def _decide(self, beacon: Beacon) -> None:
-        newest, found = self.window.row(beacon.entries[-1].serial), self._found
-        for each in found:
-            claimed = newest[col.CHANCE] > 0.5 and newest[col.LABEL] == each.slot
-            each.misses = 0 if claimed else each.misses + (newest[col.CHANCE] <= 0.5)
-            if claimed or each.misses >= tuning.DOUBT_MISSES * len(found):
-                each.meet(Event.AGREEMENT if claimed else Event.MISSES)
-        held = self._is_held()
-        for number in beacon.waiting[-1:] if held else beacon.waiting[:]:
-            row = self.window.row(beacon.entry(number).serial).tolist()
-            ruling = self._hold(beacon, row) if held else self._rule(beacon, number, row)
-            if ruling[0] is not Outcome.DEFERRED or beacon.entry(number).answer is None:
-                self._answer(beacon, number, row, ruling)
-
-    def _rule(self, beacon: Beacon, number: int, row: list[float]) -> Ruling:
-        chance, needed = row[col.CHANCE], self.settings.min_probability
-        overdue = beacon.heard - number > 2 * tuning.PATIENCE * len(self._found)
-        if overdue:
-            needed = 1 - tuning.LATE_RISK * (1 - needed)
-        if overdue and 0.5 < chance < needed and self._is_uncontested(row):
-            needed = 0.5
-        if chance >= needed and not self._is_intruder(beacon.entry(number).serial, row):
-            return Outcome.ACCEPTED, Reason.AGREES
-        final = self._complete and (overdue or chance < tuning.CLEARLY_FALSE)
-        outcome = Outcome.REJECTED if final else Outcome.DEFERRED
-        if tuning.CLEARLY_FALSE < chance < needed and abs(row[col.RESIDUAL]) < 3 * row[col.NOISE_SIGMA]:
-            return Outcome.REJECTED if overdue else outcome, Reason.CONTESTED
-        if chance >= needed and beacon.heard - number > _WAIT_RANGES:
-            return Outcome.REJECTED, Reason.NO_BEACON
-        return outcome, Reason.NO_BEACON if final else Reason.NO_CLIQUE_YET
-
-    def _is_uncontested(self, row: list[float]) -> bool:
-        """Is the range close to its likeliest beacon, and far from the others? Then it can do no harm."""
-        rivals = (each for each in self._found if each.slot != row[col.LABEL])
-        return abs(row[col.RESIDUAL]) < tuning.DIRECT_SIGMAS * row[col.SIGMA] and all(
-            self._sigmas_apart(each, np.array([row])) > _SAME_SIGMAS / 2 for each in rivals
-        )
-
-    def _is_intruder(self, serial: int, row: list[float]) -> bool:
-        """A beacon answers a ping once. So a range that fits it at another time is another's, or an echo."""
-        beacon, window = self._found[int(row[col.LABEL])], self.window
-        claims = self._claims(beacon)
-        others = window.rows[claims[claims != serial] - window.first]
-        twins = others[others[:, track.T] == row[track.T]]
-        if (abs(twins[:, col.RESIDUAL]) <= abs(row[col.RESIDUAL])).any():
-            return True
-        return is_off_beat(row[track.T], others[:, track.T])
-
-    def _answer(self, beacon: Beacon, number: int, row: list[float], ruling: Ruling) -> None:
-        if ruling[0] is Outcome.ACCEPTED:
-            owner, entry = self._found[int(row[col.LABEL])], beacon.entry(number)
-            entry.name, tally = owner.name, self.log.tallies[owner.name]
-            tally.last_heard_t = entry.t if not tally.accepted else max(tally.last_heard_t, entry.t)
-            bisect.insort(
-                owner.entries, replace(entry, answer=Outcome.ACCEPTED), key=lambda each: each.serial
+    def _birth_from_earliest(self, nameless: Beacon, owner: Beacon, found: Found) -> Birth:
+        """The fit is carried back through the older ranges that still wait, for as long as they agree."""
+        leader, own = self._rivals.leader, self._window.of(owner.number)
+        older = self._window.waiting(nameless.number)
+        older = older[(leader.conclusions["chance"][older] <= 0.5) & (leader.edits["birth"][older] == 0)]
+        older, since = older[older > own.max(initial=-1)], self._end_of_track(owner, found.members)
+        first = birth = self.birth(Doubt.NEW_BEACON, owner, found, since)
+        hints = dict(zip(birth.hinted.tolist(), birth.hints.tolist(), strict=True))
+        while len(chunk := older[older < found.indices[0]][-3 * _OVERLAP :]):
+            anchors = found.finding.members[:_OVERLAP]
+            longer = np.r_[chunk, found.indices[: anchors[-1] + 1]]
+            rows = self._search.rows(longer)
+            found = Found(
+                longer, rows, self._search.refit(rows, anchors + len(chunk), len(chunk), found.finding)
             )
-        super()._answer(beacon, number, row, ruling)
+            if found.finding.table["is_member"][: len(chunk)].mean() < first.edit.direct_share / 3:
+                break
+            birth = self.birth(Doubt.NEW_BEACON, owner, found, since)
+            hints |= dict(zip(birth.hinted.tolist(), birth.hints.tolist(), strict=True))
+        birth.edit.noise_ratio, birth.edit.direct_share = first.edit.noise_ratio, first.edit.direct_share
+        # What is not this beacon's may be another's, so no range is hinted to be false.
+        hinted = np.array(sorted(index for index, hint in hints.items() if hint > 0))
+        births = np.flatnonzero((leader.edits["birth"] > 0) & (leader.edits["slot"] == owner.slot))
+        return birth._replace(rows=births, hinted=hinted, hints=np.array([hints[index] for index in hinted]))
 
-    def _close(self, beacon: Beacon, count: int, reason: Reason) -> None:
+
+class _NamelessVerdicts(Verdicts):
+    def __init__(self, settings: FilterSettings, rivals: Rivals, beacons: dict[str, Beacon]) -> None:
+        super().__init__(settings, rivals, beacons)
+        self._roster = _Roster(settings, rivals, beacons)
+
+    def follow(self, beacon: Beacon) -> None:
+        beacon.declared_m = self._beacons[NAMELESS].declared_m
+        self.log.tallies.setdefault(beacon.name, Tally())
+
+    def retract(self) -> None:
+        """A range that has been given to a beacon stays with it."""
+
+    def issue(self) -> None:
+        super().issue()  # This counts the fixes, since every range is held.
+        if not self._roster.is_held:
+            for index in self._window.waiting(self._beacons[NAMELESS].number).tolist():
+                answer, reason = self._rule(index)
+                if answer != DEFERRED or self._window.standings["answer"][index] == UNANSWERED:
+                    self.answer(index, self._rivals.leader.conclusions, answer, reason)
+
+    def close(self, beacon: Beacon, indices: Indices, reason: Reason) -> None:
         """A range that only waited for more beacons to be found is accepted."""
-        for number in beacon.waiting[:count]:
-            row = self.window.row(beacon.entry(number).serial).tolist()
-            ruling = self._rule(beacon, number, row)
-            unfit = reason is Reason.BUFFER_FULL and row[col.NOISE_SIGMA]
-            if ruling[0] is Outcome.DEFERRED:
-                ruling = Outcome.REJECTED, Reason.NO_BEACON if unfit else reason
-            self._answer(beacon, number, row, ruling)
+        conclusions = self._rivals.leader.conclusions
+        for index in indices.tolist():
+            ruling = self._rule(index)
+            is_unfit = reason is Reason.BUFFER_FULL and conclusions["noise_sigma_m"][index]
+            undecided = REJECTED, Reason.NO_BEACON if is_unfit else reason
+            self.answer(index, conclusions, *(undecided if ruling[0] == DEFERRED else ruling))
+
+    def _rule(self, index: int) -> tuple[int, Reason]:
+        found, tuning = Conclusion(*self._rivals.leader.conclusions[index].item()), self._tuning
+        later, needed = len(self._window) - index, self._settings.min_probability
+        is_overdue = later > 2 * tuning.patience * len(self._roster.found)
+        if is_overdue:
+            needed = 1 - tuning.late_risk * (1 - needed)
+        if is_overdue and 0.5 < found.chance < needed and self._is_uncontested(index, found):
+            needed = 0.5
+        if found.chance >= needed and not self._is_intruder(index, found):
+            return ACCEPTED, Reason.AGREES
+        is_final = (is_overdue or found.chance < tuning.clearly_false) and self._roster.is_complete
+        answer = REJECTED if is_final else DEFERRED
+        if tuning.clearly_false < found.chance < needed and abs(found.residual_m) < 3 * found.noise_sigma_m:
+            return REJECTED if is_overdue else answer, Reason.CONTESTED
+        if found.chance >= needed and later > _WAIT_RANGES:
+            return REJECTED, Reason.NO_BEACON
+        return answer, Reason.NO_BEACON if is_final else Reason.NO_CLIQUE_YET
+
+    def _is_uncontested(self, index: int, found: Conclusion) -> bool:
+        """Is the range close to its likeliest beacon, and far from the others? Then it can do no harm."""
+        others = (each for each in self._roster.found if each.slot != found.label)
+        return abs(found.residual_m) < self._tuning.direct_sigmas * self._window.rows["sigma_m"][
+            index
+        ] and all(self._roster.sigmas_apart(each, np.array([index])) > _SAME_SIGMAS / 2 for each in others)
+
+    def _is_intruder(self, index: int, found: Conclusion) -> bool:
+        """A beacon answers a ping once. So a range that fits it at another time is another's, or an echo."""
+        claims, times = (
+            self._roster.claims(self._roster.found[found.label]),
+            self._window.rows["track"][:, track.T],
+        )
+        others = claims[claims != index]
+        twins_m = self._rivals.leader.conclusions["residual_m"][others[times[others] == times[index]]]
+        return bool((abs(twins_m) <= abs(found.residual_m)).any()) or is_off_beat(times[index], times[others])
+
+    def answer(self, index: int, conclusions: Table, answer: int, reason: Reason) -> None:
+        window = self._window
+        if answer == ACCEPTED and (heard := window.heard[index]):
+            owner = self._roster.found[conclusions["label"][index]]
+            window.heard[index], window.standings["beacon"][index] = (
+                heard._replace(name=owner.name),
+                owner.number,
+            )
+            tally = self.log.tallies[owner.name]
+            tally.last_heard_t = max(tally.last_heard_t, heard.t) if tally.accepted else heard.t
+            owner.heard, owner.last_t = owner.heard + 1, max(owner.last_t, window.times[index])
+            self._beacons[NAMELESS].waiting, owner.waiting = self._beacons[NAMELESS].waiting - 1, 1
+        super().answer(index, conclusions, answer, reason)
+
+
+class UnlabelledTracker(Tracker):
+    verdicts_type = _NamelessVerdicts
+    acquisition_type = _NamelessAcquisition
+
+    def __init__(self, setup: Setup, tuning: Tuning) -> None:
+        super().__init__(setup, tuning)
+        self._roster = _Roster(self.settings, self.rivals, self.beacons)
+        self.beacons[NAMELESS], self.log.tallies[NAMELESS] = Beacon(NAMELESS, -2, 0.0, 0.0), Tally()
+
+    @property
+    def doubt_misses(self) -> int:
+        return self._roster.doubt_misses
+
+    def _row(self, beacon: Beacon, heard: Range, place: list[float]) -> Row:
+        row = self.water.row(heard, place)
+        row.kind, row.beacon_depth_m, row.source_depth_m = NAMELESS_RANGE, math.nan, math.nan
+        # A beacon that is held to a narrow noise leaves stragglers, which pass for another beacon.
+        row.has_own_sigma, row.unfound_share = True, 0.0 if self._roster.is_complete else _UNFOUND_SHARE
+        return row

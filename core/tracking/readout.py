@@ -1,12 +1,10 @@
-"""What the beam believes, put in the user's terms: the vehicle's position and each beacon's status."""
+"""What the explanations believe, put in the user's terms: the vehicle's position and each beacon's status."""
 
 import cmath
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
-from gkcm.core import tuning
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
 from gkcm.core.estimation.kalman import Floats
@@ -14,151 +12,157 @@ from gkcm.core.estimation.odometry import Track
 from gkcm.core.estimation.states import CURRENT, DEVIATION, HEADING, PLACE, SPEED_SCALE
 from gkcm.core.measurements import BeaconState, BeaconStatus, FilterStatus, Place, Position
 from gkcm.core.settings import BeaconSettings
-from gkcm.core.tracking import channel
-from gkcm.core.tracking import hypotheses as hyp
+from gkcm.core.tracking import integrity, sites
 from gkcm.core.tracking.beacon import Beacon, Life
-from gkcm.core.tracking.manager import BeaconManager
-
-_STATES = {Life.TRACKING: BeaconState.TRACKING, Life.DOUBTED: BeaconState.DOUBTED}
-
-
-def _widen(manager: BeaconManager, cov: Floats) -> None:
-    """Near echoes that pass for direct ranges are late for minutes on end, so no averaging removes them."""
-    ratios = manager.window.beam.channels[:, channel.NOISE_RATIO].tolist()
-    noises_m = [b.declared_m * ratios[b.slot] for b in manager.beacons.values() if b.life in _STATES]
-    if noises_m:
-        cov[:2, :2] *= tuning.UNMODELLED
-        cov[0, 0] += 0.7 * min(noises_m) ** 2
-        cov[1, 1] += 0.7 * min(noises_m) ** 2
+from gkcm.core.tracking.explanation import leading, vehicle_at
+from gkcm.core.tracking.rows import FROM_SURVEY, MIRRORED
+from gkcm.core.tracking.tracker import Tracker
 
 
-def position(manager: BeaconManager, odometry: Track) -> Position | None:
-    last, row, frame, window = odometry.state.last, odometry.newest, manager.frame.state, manager.window
+def _mixture(tracker: Tracker, row: list[float]) -> tuple[Floats, Floats]:
+    """The leading explanation's mean of the vehicle's states, and a covariance about it that covers them
+    all."""
+    (leader, weight), *others = tracker.rivals.weights()
+    mean, cov = vehicle_at(leader.shown, row)
+    cov *= weight
+    for rival, weight in others:
+        other, other_cov = vehicle_at(rival.shown, row)
+        off = other - mean
+        off[HEADING] = math.remainder(off[HEADING], math.tau)
+        cov += weight * (other_cov + np.outer(off, off))
+    return mean, cov
+
+
+def _mirror(tracker: Tracker, vector: complex) -> complex:
+    """A vector of the odometry's as the leader takes it, or the other way."""
+    return vector.conjugate() if tracker.rivals.leader.shown.progress["mistakes"][0] & MIRRORED else vector
+
+
+def _is_in_world(tracker: Tracker) -> bool:
+    return tracker.frame.state.placed and not tracker.frame.state.lost_var
+
+
+def position(tracker: Tracker, odometry: Track) -> Position | None:
+    last, row, frame = odometry.state.last, odometry.newest, tracker.frame.state
     if last is None:
         return None
-    mean, cov = window.vehicle(row)
-    heading, turn = row[track.YAW], 0.0 if frame.placed else -odometry.state.turn
+    (mean, cov), in_world = _mixture(tracker, row), _is_in_world(tracker)
+    heading = row[track.YAW] * _mirror(tracker, 1j).imag
+    turn = 0.0 if in_world else -odometry.state.turn
     harmonics = math.sin(heading), math.cos(heading), math.sin(2 * heading), math.cos(2 * heading)
     slopes = np.zeros((3, len(mean)))
     slopes[2, HEADING], slopes[2, DEVIATION : DEVIATION + 4] = 1.0, harmonics
     error, axes = float(slopes[2] @ mean), cmath.rect(1, turn)
     slopes[:2, PLACE : PLACE + 2] = (axes.real, -axes.imag), (axes.imag, axes.real)
-    place = complex(mean[PLACE], mean[PLACE + 1])
-    _widen(manager, cov)
-    cov[: HEADING + 1, : HEADING + 1] += manager.frame.anchor_cov(place)
-    if frame.placed:
-        place += complex(*frame.zero)
+    place, yaw = complex(mean[PLACE], mean[PLACE + 1]), math.remainder(heading + error + turn, math.tau)
+    cov[:2, :2] *= tracker.tuning.position_var_ratio
+    cov[: HEADING + 1, : HEADING + 1] += tracker.frame.anchor_cov(place)
+    if in_world:
+        place += complex(*frame.zero) - odometry.arm(yaw)
+    elif frame.lost_var:  # The beam is still seeking the vehicle in the world, so the odometry must do.
+        place, yaw = complex(last.x, last.y), math.remainder(last.yaw, math.tau)
     else:
         correction = axes * (place - complex(row[track.X], row[track.Y]))
-        place = complex(last.x, last.y) + odometry.arm(last.yaw) + correction
-    yaw = math.remainder(heading + error + turn, math.tau)
-    place -= odometry.arm(yaw)
-    velocity = complex(*odometry.state.velocity) * cmath.rect(1 + mean[SPEED_SCALE], error)
-    if not last.valid or window.beam.notes[window.leader, hyp.LEVELS + states.ADRIFT]:
+        place = complex(last.x, last.y) + odometry.arm(last.yaw) + correction - odometry.arm(yaw)
+    velocity = _mirror(tracker, complex(*odometry.state.velocity)) * cmath.rect(1 + mean[SPEED_SCALE], error)
+    if not last.valid or leading(tracker.rivals.leader.shown)[2][states.ADRIFT]:
         velocity += complex(mean[CURRENT], mean[CURRENT + 1])
     velocity *= axes
-    covariance = (slopes @ cov @ slopes.T).tolist()
-    origin = frame.origin if frame.placed else None
+    covariance, number = (
+        (slopes @ cov @ slopes.T).tolist(),
+        frame.moves if in_world else -1 - odometry.state.breaks,
+    )
     return Position(
-        *(last.t, place.real, place.imag, yaw, last.depth, covariance, manager.log.aided_t),
-        *(frame.moves if frame.placed else -1 - odometry.state.breaks, velocity.real, velocity.imag, origin),
+        *(last.t, place.real, place.imag, yaw, last.depth, covariance, tracker.log.aided_t, number),
+        *(
+            velocity.real,
+            velocity.imag,
+            frame.origin if in_world else None,
+            integrity.integrity(tracker, row[track.T]),
+        ),
     )
 
 
-def places(manager: BeaconManager, odometry: Track, known: Mapping[str, BeaconSettings]) -> dict[str, Place]:
-    last, row, frame, window = odometry.state.last, odometry.newest, manager.frame, manager.window
-    if last is None:
+def places(tracker: Tracker, odometry: Track) -> dict[str, Place]:
+    last, row, frame = odometry.state.last, odometry.newest, tracker.frame
+    if last is None or frame.state.lost_var:
         return {}
     axes, zero = 1 + 0j, complex(*frame.state.zero)
     if not frame.state.placed:
         axes = cmath.rect(1, -odometry.state.turn)
         zero = complex(last.x, last.y) + odometry.arm(last.yaw) - axes * complex(row[track.X], row[track.Y])
     turned, found = np.array([[axes.real, -axes.imag, 0], [axes.imag, axes.real, 0], [0, 0, 1]]), {}
-    for name, beacon in manager.beacons.items():
-        heard = window.row(beacon.entries[-1].serial).tolist() if beacon.entries else None
-        if beacon.life not in _STATES or (heard and not frame.is_located(beacon, heard)):
-            continue
-        reported = window.beam.channels[beacon.slot, channel.SOURCE : channel.SOURCE + 2]
-        if not reported.any():
-            at = states.VEHICLE_SIZE + beacon.slot * states.BEACON_SIZE + np.array([0, 1, states.DEPTH])
-            x, y, depth = window.beam.means[window.leader, at].tolist()
-            covariance = window.beam.covs[window.leader][np.ix_(at, at)]
-            covariance[:2, :2] += frame.anchor_cov(complex(x, y))[:2, :2]
+    mean, cov, _ = leading(tracker.rivals.leader.shown)
+    for name, beacon in _tracked(tracker).items():
+        site = sites.site_of(tracker, beacon)
+        if site.is_located and cmath.isnan(sites.track_of(tracker, beacon).source):
+            at = site.at + np.array([0, 1, states.DEPTH])
+            covariance = cov[np.ix_(at, at)]
+            covariance[:2, :2] += frame.anchor_cov(site.place)[:2, :2]
             covariance = turned @ covariance @ turned.T
-            has_depth = odometry.state.has_depth or known.get(name, BeaconSettings()).depth_m is not None
-            place, tally = zero + axes * complex(x, y), manager.log.tallies[name]
-            head = place.real, place.imag, depth if has_depth else None, covariance.tolist()
-            found[name] = Place(*head, tally.accepted - tally.retracted)
+            is_given = tracker.setup.beacons.get(name, BeaconSettings()).depth_m is not None
+            depth = float(mean[at[2]]) if odometry.state.has_depth or is_given else None
+            place, tally = zero + axes * site.place, tracker.log.tallies[name]
+            found[name] = Place(
+                place.real, place.imag, depth, covariance.tolist(), tally.accepted - tally.retracted
+            )
     return found
+
+
+def _tracked(tracker: Tracker) -> dict[str, Beacon]:
+    return {
+        name: beacon
+        for name, beacon in tracker.beacons.items()
+        if beacon.life is Life.TRACKING and sites.track_of(tracker, beacon).origin
+    }
 
 
 class Belief:
     """A view of the filter in the model's own terms, which follows it until it is restored."""
 
-    def __init__(self, manager: BeaconManager, odometry: Track) -> None:
-        self.track, self.frame, self._manager = odometry, manager.frame.state, manager
+    def __init__(self, tracker: Tracker, odometry: Track) -> None:
+        self.track, self.frame, self._tracker = odometry, tracker.frame.state, tracker
 
     def vehicle(self) -> Floats:
         """Its states at the newest odometry."""
-        return self._manager.window.vehicle(self.track.newest)[0]
+        return vehicle_at(self._tracker.rivals.leader.shown, self.track.newest)[0]
 
     def levels(self) -> Floats:
         """The kind of vehicle that leads."""
-        window = self._manager.window
-        return window.beam.notes[window.leader, hyp.LEVELS : hyp.CHANCES].copy()
+        return leading(self._tracker.rivals.leader.shown)[2].copy()
 
     def beacons(self) -> dict[str, tuple[float | None, bool]]:
-        """Of each that has a track: when that began, on the odometry's track and while the window holds it,
-        and whether its survey is believed."""
-        manager, window = self._manager, self._manager.window
+        """For each that has a track, when a clique began that on the track's clock, and whether its survey
+        holds."""
+        tracks = {
+            name: sites.track_of(self._tracker, beacon) for name, beacon in _tracked(self._tracker).items()
+        }
         return {
-            name: (
-                float(window.row(beacon.born)[track.T]) if beacon.born >= window.first else None,
-                beacon.tied,
-            )
-            for name, beacon in manager.beacons.items()
-            if beacon.life in _STATES
+            name: (None if known.origin == FROM_SURVEY else known.born_t, bool(known.origin == FROM_SURVEY))
+            for name, known in tracks.items()
         }
 
 
-def status(manager: BeaconManager, odometry: Track) -> FilterStatus:
-    beacons = {name: _status_of(manager, beacon, odometry) for name, beacon in manager.beacons.items()}
-    return FilterStatus(beacons, dict(manager.log.counts), _advice(manager))
-
-
-def _status_of(manager: BeaconManager, beacon: Beacon, odometry: Track) -> BeaconStatus:
-    tally, state = manager.log.tallies[beacon.name], _STATES.get(beacon.life, BeaconState.SEARCHING)
-    counts = tally.accepted, sum(tally.rejected_by_reason.values()), tally.retracted, len(beacon.waiting)
-    head = (state, tally.last_heard_t, *counts, dict(tally.rejected_by_reason))
-    if state is BeaconState.SEARCHING:
-        return BeaconStatus(*head)
-    row, (mean, _) = odometry.newest, manager.window.vehicle(odometry.newest)
-    offset = manager.frame.locate(beacon)[0] - complex(mean[PLACE], mean[PLACE + 1])
-    place = complex(row[track.GIVEN_X], row[track.GIVEN_Y]) + odometry.arm(row[track.GIVEN_YAW])
-    place += offset * cmath.rect(1, -mean[HEADING] - odometry.state.turn)
-    ratio = float(manager.window.beam.channels[beacon.slot, channel.NOISE_RATIO])
-    sigma_m = beacon.declared_m * tally.noise_ratio(ratio)
-    mirrored = bool(beacon.entries) and not manager.frame.is_located(
-        beacon, manager.window.row(beacon.entries[-1].serial).tolist()
-    )
-    error_m = None if beacon.survey_error_m == math.inf else beacon.survey_error_m
-    return BeaconStatus(*head, sigma_m, place.real, place.imag, mirrored, error_m)
-
-
-def _advice(manager: BeaconManager) -> list[str]:
-    """A sentence for each learnt level that sits at its bound."""
-    beam, advice = manager.window.beam, []
-    tracked = [beacon for beacon in manager.beacons.values() if beacon.life in _STATES]
-    for beacon in tracked:
-        ratio = beam.channels[beacon.slot, channel.NOISE_RATIO]
-        if abs(math.log(ratio)) > math.log(channel.WIDEST_RATIO / 1.2):
-            bound, change = ("at least", "raise") if ratio > 1 else ("at most", "lower")
-            noise = f"{bound} {ratio * beacon.declared_m:.2g} m, not the declared {beacon.declared_m:g} m"
-            advice.append(f"the range noise of beacon {beacon.name} is {noise}: {change} range_sigma_m")
-    levels = beam.notes[manager.window.leader, hyp.LEVELS :]
-    for at, key in ((PLACE, "position_drift_m"), (HEADING, "yaw_drift_rad")):
-        if tracked and levels[at] >= states.WIDEST_DRIFT:
-            advice.append(
-                f"the odometry drifts at least {levels[at]:g} times as much as configured: raise {key}"
-            )
-    return advice
+def status(tracker: Tracker, odometry: Track) -> FilterStatus:
+    tracked, errors_m, beacons = _tracked(tracker), sites.survey_errors_m(tracker), {}
+    for name, beacon in tracker.beacons.items():
+        tally = tracker.log.tallies[name]
+        counts = tally.accepted, sum(tally.rejected_by_reason.values()), tally.retracted, beacon.waiting
+        head = (tally.last_heard_t, *counts, dict(tally.rejected_by_reason))
+        if name not in tracked:
+            beacons[name] = BeaconStatus(BeaconState.SEARCHING, *head)
+            continue
+        known, site, row = sites.track_of(tracker, beacon), sites.site_of(tracker, beacon), odometry.newest
+        mean, _ = vehicle_at(tracker.rivals.leader.shown, row)
+        offset = _mirror(
+            tracker, (site.place - complex(mean[PLACE], mean[PLACE + 1])) * cmath.rect(1, -mean[HEADING])
+        )
+        place = complex(row[track.GIVEN_X], row[track.GIVEN_Y]) + odometry.arm(row[track.GIVEN_YAW])
+        place += offset * cmath.rect(1, -odometry.state.turn)
+        state = BeaconState.DOUBTED if known.misses >= tracker.doubt_misses else BeaconState.TRACKING
+        sigma_m = beacon.declared_m * tally.noise_ratio(known.noise_ratio)
+        beacons[name] = BeaconStatus(
+            state, *head, sigma_m, place.real, place.imag, not site.is_located, errors_m.get(name)
+        )
+    advice = integrity.advice(tracker, odometry.newest[track.T] if odometry.newest else 0.0)
+    return FilterStatus(beacons, dict(tracker.log.counts), advice)

@@ -1,51 +1,82 @@
-"""The columns of a row: one range, fix or tick of the clock, with the track's row at its time."""
+"""The three records of one range, fix or tick: what was measured, what is edited, and what was concluded.
+
+The window holds the first, which is a fact. Each explanation holds the other two.
+"""
 
 import math
-from itertools import islice
+from typing import Annotated, Any
 
-import numpy as np
+from msgspec import Struct
 
 from gkcm.core.estimation import odometry
+from gkcm.core.numerics.bitset import integers
 
-COLUMNS = (
-    *odometry.COLUMNS,
-    # What was measured. `source` is where a moving source said that it was, or where a fix puts the vehicle.
-    *("slot", "range", "sigma", "source_x", "source_y", "source_depth", "source_var"),
-    # 1 if the range came with a sigma of its own, which is believed more than the configured one.
-    "vouched",
-    # 1 or -1 where a confirmed clique has shown the range to be direct or false.
-    "known",
-    # A beacon's states start at this row, from a clique or a survey.
-    *(
-        "birth",
-        "birth_x",
-        "birth_y",
-        "birth_var",
-        "birth_depth",
-        "birth_depth_var",
-        "birth_sigma",
-        "birth_share",
-    ),
-    # The frame moves before this row.
-    *("shift_x", "shift_y", "turn", "shift_var", "frame_turn_var"),
-    # What the beam makes of the range: the chance that it is direct, and of which slot.
-    *("chance", "label", "residual", "prediction_sigma", "noise_sigma"),
-)
-_AT = iter(np.arange(len(odometry.COLUMNS), len(COLUMNS)))
-SLOT, RANGE, SIGMA, SOURCE_X, SOURCE_Y, SOURCE_DEPTH, SOURCE_VAR, VOUCHED, KNOWN = islice(_AT, 9)
-BIRTH, BIRTH_X, BIRTH_Y, BIRTH_VAR, BIRTH_DEPTH, BIRTH_DEPTH_VAR, BIRTH_SIGMA, BIRTH_SHARE = islice(_AT, 8)
-SHIFT_X, SHIFT_Y, TURN, SHIFT_VAR, FRAME_TURN_VAR = islice(_AT, 5)
-CHANCE, LABEL, RESIDUAL, PREDICTION_SIGMA, NOISE_SIGMA = _AT
+TRACK_SIZE = len(odometry.COLUMNS)
+NOWHERE = complex(math.nan, math.nan)
 
-# In place of a slot: a row that only moves time on, a range that may be any beacon's, and a fix.
-NO_SLOT, ANY_SLOT, FIX = -1, -2, -3
-# A beacon's states start from a clique or a survey, or a survey is added to the states that it has.
-FROM_CLIQUE, FROM_SURVEY, TIE = 1, 2, 3
+# What a row is. A tick only moves time on, and a nameless range may be of any beacon.
+TICK, RANGE, NAMELESS_RANGE, FIX = integers(range(4))
+# Where a beacon's track comes from. A loose survey is one that may be tens of metres wrong.
+NO_TRACK, FROM_SURVEY, FROM_LOOSE_SURVEY, FROM_CLIQUE = integers(range(4))
+# The mistakes in the set-up that an explanation may hold, as bits.
+MIRRORED, DEPTH_SIGN, DELAYED, SWAPPED = integers((1, 2, 4, 8))
 
 
-def blank(place: list[float]) -> list[float]:
-    """A tick of the clock at a row of the track."""
-    return place + _BLANK
+class Row(Struct):
+    track: Annotated[Any, "f8", TRACK_SIZE]  # The odometry's track at its time, as a list or an array.
+    kind: int = TICK
+    slot: int = -1  # Of its beacon's states, once it has any.
+    range_m: float = 0.0  # After any correction for refraction.
+    sigma_m: float = 0.0
+    has_own_sigma: bool = False  # Such a sigma is believed more than the configured one.
+    path_sigma: float = 0.0  # Of its path's sound speed, as a share.
+    beacon_depth_m: float = math.nan  # As configured or reported.
+    survey: complex = NOWHERE  # Where its beacon is said to be,
+    survey_var: float = 0.0  # and the variance of that on each axis.
+    source: complex = NOWHERE  # Where a moving source said that it was.
+    source_depth_m: float = math.nan
+    source_var: float = 0.0
+    azimuth_rad: float = math.nan
+    azimuth_sigma_rad: float = 0.0
+    has_own_azimuth_sigma: bool = False  # Such a sigma already allows for a steep arrival.
+    fix: complex = NOWHERE  # Where a fix puts the transducer.
+    unfound_share: float = 0.0  # Of nameless ranges, that may be of a beacon that has not been found.
+    vacated: int = -1  # A slot whose beacon has given way to another.
+    # The frame is tied to the world here, so the scene moves by this much, with these variances.
+    shift: complex = 0j
+    turn: float = 0.0
+    shift_var: float = 0.0
+    turn_var: float = 0.0
+    start_is_lost: bool = False  # The scene is shifted onto the row's own fix or survey.
 
 
-_BLANK = [NO_SLOT, 0.0, 0.0, math.nan, math.nan, math.nan] + [0.0] * int(len(COLUMNS) - SOURCE_VAR)
+class Edit(Struct):
+    cost_nats: float = 0.0  # The prior odds against it.
+    hint: float = 0.0  # Up to 1 where a confirmed clique has shown the range to be direct, and -1 if false.
+    # A beacon's track begins here.
+    birth: int = NO_TRACK
+    slot: int = -1
+    place: complex = 0j  # A survey, or a clique's offset from the vehicle in the odometry's axes.
+    place_var: float = 0.0
+    depth_m: float = math.nan  # In place of the row's, where two beacons' names are swapped.
+    noise_ratio: float = 1.0  # Over the declared noise.
+    direct_share: float = 0.0  # Of its ranges so far, or 0 if none has been heard.
+    # The vehicle starts again here, and the surveyed beacons from their surveys.
+    restarts: bool = False
+    vehicle: complex = 0j
+    vehicle_var: float = 0.0
+    heading: float = math.nan  # The heading's error, or NaN to keep it.
+    heading_var: float = 0.0
+    elsewhere_nats: float = 0.0  # The prior odds against a place that the leader's covariance rules out,
+    turned_nats: float = 0.0  # and against such a heading.
+    delay_m: float = 0.0  # That all beacons share.
+    mistakes: int = 0
+    mistakes_nats: float = 0.0  # The prior odds against those, in place of the odds against the former ones.
+
+
+class Conclusion(Struct):
+    chance: float = 0.0  # That the range is as good as direct, or that the fix is true.
+    label: int = -1  # The slot that the leading hypothesis gives it to, or -1 if that calls it false.
+    residual_m: float = 0.0
+    prediction_sigma_m: float = 0.0
+    noise_sigma_m: float = 0.0  # It stays 0 if the range's beacon had no track.

@@ -1,121 +1,159 @@
 """Which children of the beam's hypotheses are kept, and what the kept ones say of the recent rows."""
 
 import math
+from typing import Annotated
 
-import numpy as np
+from msgspec import Struct
 
-from gkcm.core import tuning
 from gkcm.core.estimation.kalman import Floats
+from gkcm.core.estimation.states import BEACON_SIZE, VEHICLE_SIZE
 from gkcm.core.numerics.bitset import Indices, subroutine
+from gkcm.core.numerics.records import Table
 from gkcm.core.numerics.vectors import add_scaled
-from gkcm.core.tracking import hypotheses as hyp
-from gkcm.core.tracking import rows as col
-from gkcm.core.tracking.channel import NOISE_RATIO
-from gkcm.core.tracking.hypotheses import CHANCES, FAMILY, LABELS, LAG, LEADER, WEIGHED, WEIGHT, Beam
+from gkcm.core.tracking.hypotheses import LAG, MOST_HYPOTHESES, Beam, duplicate
 
-# A child is a hypothesis with a label for the newest row: a slot, or -1 if the row is false. USABLE is its
-# chance that the range is as good as direct, and REPEAT the share of its weight in which the last echo came
-# again.
-PARENT, LABEL, LOG_ODDS, MISS, VARIANCE, USABLE, REPEAT, HOME = np.arange(8)
-CHILD_SIZE = HOME + 1
+_MOST_LEAVES = 12
+_LEAST_WEIGHT = -12.0  # A hypothesis that weighs less changes no chance that matters.
+
+
+class Child(Struct):
+    """A hypothesis with a label for the newest row."""
+
+    parent: int = 0
+    label: int = 0  # A slot, or -1 if the row is false.
+    weight: float = 0.0
+    miss_m: float = 0.0
+    prediction_var: float = 0.0
+    harmless: float = 0.0  # Its chance that the range is as good as direct.
+    repeats_echo: bool = False  # Most of its weight is in the last echo's having come again.
+    home: int = 0  # Itself if it is kept, the child that it is merged with, or -1 if it is dropped.
+    # The range's densities, with their priors, as a new false range, the last echo and a recent value.
+    as_new: float = 0.0
+    as_echo: float = 0.0
+    as_clump: float = 0.0
+    as_burst: float = 0.0  # The share of its weight in which the range is part of a burst of noise.
+
+
+class Tree(Struct):
+    """The children that have been kept of one tree, the likeliest first."""
+
+    leaves: Annotated[Indices, "i8", _MOST_LEAVES]
+    count: int = 0
+    number: int = 0
 
 
 @subroutine
-def _same_story(notes: Floats, a: int, b: int, now: int, depth: int) -> bool:
+def _same_history(beam: Beam, a: int, b: int, depth: int) -> bool:
     for back in range(1, depth):
-        at = LABELS + (now - back) % LAG
-        if notes[a, at] != notes[b, at]:
+        at = (beam.progress.weighed - back) % LAG
+        if beam.hypotheses[a].labels[at] != beam.hypotheses[b].labels[at]:
             return False
     return True
 
 
 @subroutine
-def rank(children: Floats, count: int, order: Indices) -> int:
+def rank(children: Table, count: int, order: Indices, hopeless_nats: float) -> int:
     """List the children that are not hopeless, the likeliest first."""
     best, ranked = -math.inf, 0
     for i in range(count):
-        best = max(best, children[i, LOG_ODDS])
+        best = max(best, children[i].weight)
     for i in range(count):
-        weight, at = children[i, LOG_ODDS], ranked
-        if weight > best - tuning.KIND_NATS:
-            while at and children[order[at - 1], LOG_ODDS] < weight:
+        weight, at = children[i].weight, ranked
+        if weight > best - hopeless_nats:
+            while at and children[order[at - 1]].weight < weight:
                 order[at], at = order[at - 1], at - 1
             order[at], ranked = i, ranked + 1
     return ranked
 
 
 @subroutine
-def select(beam: Beam, children: Floats, order: Indices, families: Indices, trial: float) -> None:
-    """Give each ranked child a home: itself if it is kept, or the one that it is merged with. `families` is
-    room for the kept children of each family, with their number first."""
-    notes, weighed = beam.notes, int(beam.clock[WEIGHED])
-    kept = count = depth = 0
-    for channel in beam.channels:
-        depth += tuning.MERGE_CYCLES * (channel[NOISE_RATIO] > 0)
-    depth, best = min(max(depth, tuning.MERGE_CYCLES), LAG // 2), children[order[0], LOG_ODDS]
+def select(beam: Beam, children: Table, order: Indices, trees: Table, trials: float) -> None:
+    """Give each ranked child a home. A new tree's trial is `trials` times as long as usual."""
+    tuning, best = beam.tuning, children[order[0]].weight
+    kept = count = tracked = 0
+    for slot in range(len(beam.tracks)):
+        tracked += beam.tracks[slot].origin > 0
+    depth = min(tuning.merge_pings * max(tracked, 1), LAG // 2)
+    most = max(tuning.beam_work / (VEHICLE_SIZE + tracked * BEACON_SIZE) ** 2, tuning.fewest_hypotheses)
     for i in order:
-        parent, behind, f = int(children[i, PARENT]), best - children[i, LOG_ODDS], 0
-        while f < count and families[f, 1] != notes[parent, FAMILY]:
-            f += 1
-        if f < count:
-            for j in families[f, 2 : 2 + families[f, 0]]:
-                other = int(children[j, PARENT])
-                if children[j, LABEL] == children[i, LABEL] and _same_story(
-                    notes, parent, other, weighed, depth
-                ):
-                    children[i, HOME] = j
-            lead = best - children[families[f, 2], LOG_ODDS]
-            room = (
-                families[f, 0] < (tuning.STORIES if lead < 3 else tuning.SIDE_STORIES)
-                and behind < tuning.STORY_NATS + lead / 2
-            )
+        child, at = children[i], 0
+        parent = beam.hypotheses[child.parent]
+        while at < count and trees[at].number != parent.tree:
+            at += 1
+        tree = trees[at]
+        if at < count:
+            for k in range(tree.count):
+                other = children[tree.leaves[k]]
+                if other.label == child.label and _same_history(beam, child.parent, other.parent, depth):
+                    child.home = tree.leaves[k]
+            lead = best - children[tree.leaves[0]].weight
+            leaves = min(tuning.leaves if lead < tuning.near_lead_nats else tuning.side_leaves, _MOST_LEAVES)
+            has_room = tree.count < leaves and best - child.weight < tuning.leaf_nats + lead / 2
         else:
-            born, families[f, 0], families[f, 1] = notes[parent, hyp.BORN], 0, notes[parent, FAMILY]
-            room = count < tuning.KINDS_KEPT or weighed - born < trial * (1 if born else 4)
-        if children[i, HOME] < 0 and room and kept < len(notes) - 1:
-            children[i, HOME], families[f, 2 + families[f, 0]] = i, i
-            families[f, 0], kept, count = families[f, 0] + 1, kept + 1, max(count, f + 1)
+            tree.count, tree.number = 0, parent.tree
+            trial = trials * (tuning.trial_rows if parent.born else tuning.first_trial_rows)
+            has_room = count < tuning.trees or beam.progress.weighed - parent.born < trial
+        if child.home < 0 and has_room and kept < min(most, MOST_HYPOTHESES - 1):
+            child.home = tree.leaves[tree.count] = i
+            tree.count, kept, count = tree.count + 1, kept + 1, max(count, at + 1)
 
 
 @subroutine
-def blend(notes: Floats, children: Floats, order: Indices, named: bool) -> None:
+def blend(beam: Beam, children: Table, order: Indices) -> None:
     """A merged child leaves its weight and its memory of the older rows to the one that it joins."""
     for i in order:
-        home = int(children[i, HOME])
-        if 0 <= home != i:
-            a, b = int(children[home, PARENT]), int(children[i, PARENT])
-            share = 1 / (1 + math.exp(children[home, LOG_ODDS] - children[i, LOG_ODDS]))
-            children[home, LOG_ODDS] -= math.log1p(-share)
-            ours, theirs = notes[a, CHANCES:LABELS], notes[b, CHANCES:LABELS]
-            if named:
-                add_scaled(ours, (-share, share), (ours, theirs))
-            for k in range(0 if named else LAG):
-                ours[k] += share * ((notes[a, LABELS + k] == notes[b, LABELS + k]) * theirs[k] - ours[k])
+        if 0 <= children[i].home != i:
+            child, home = children[i], children[children[i].home]
+            ours, theirs = beam.hypotheses[home.parent], beam.hypotheses[child.parent]
+            share = 1 / (1 + math.exp(home.weight - child.weight))
+            home.weight -= math.log1p(-share)
+            for k in range(LAG):
+                agrees = not beam.progress.is_nameless or ours.labels[k] == theirs.labels[k]
+                ours.chances[k] += share * (agrees * theirs.chances[k] - ours.chances[k])
 
 
 @subroutine
-def report(beam: Beam, rows: Floats, first: int, chances: Floats, named: bool) -> None:
-    """Write each lagged row's chance and label. A nameless row's chance is that of its likeliest slot."""
-    notes, leader, total = beam.notes, int(beam.clock[LEADER]), 0.0
+def adopt(beam: Beam, children: Table, order: Indices) -> None:
+    """Make each kept child the hypothesis at its `parent`, and add the row's likelihood to the evidence."""
+    hypotheses, top, total = beam.hypotheses, children[order[0]].weight, 0.0
+    for h in range(len(hypotheses)):
+        hypotheses[h].weight = -math.inf
+    for i in order:
+        if children[i].home == i:
+            hypotheses[children[i].parent].weight = math.inf  # Its place is reserved for its first child.
+            total += math.exp(children[i].weight - top)
+    likelihood = top + math.log(total)
+    beam.progress.evidence += likelihood
+    for i in order:
+        child = children[i]
+        if child.home == i:
+            if hypotheses[child.parent].weight < math.inf:
+                child.parent = duplicate(beam, child.parent)
+            hypotheses[child.parent].weight = child.weight - likelihood
+
+
+@subroutine
+def report(beam: Beam, conclusions: Table, first: int, chances: Floats) -> None:
+    """Write each remembered row's chance and label. A nameless row's chance is that of its likeliest slot."""
+    hypotheses, progress, total = beam.hypotheses, beam.progress, 0.0
     for k in range(LAG):
         chances[k] = 0.0
-        index = int(beam.clock[hyp.LAGGED + k]) - first
-        if index >= 0:
-            rows[index, col.LABEL] = notes[leader, LABELS + k]
-    for h in range(len(notes)):
-        if notes[h, WEIGHT] > -12:
-            weight = math.exp(notes[h, WEIGHT])
+        if progress.lagged[k] >= first:
+            conclusions[progress.lagged[k] - first].label = hypotheses[progress.leader].labels[k]
+    for h in range(len(hypotheses)):
+        hypothesis = hypotheses[h]
+        if hypothesis.weight > _LEAST_WEIGHT:
+            weight = math.exp(hypothesis.weight)
             total += weight
-            if named:
-                add_scaled(chances, (weight,), (notes[h, CHANCES:LABELS],))
-            for k in range(0 if named else LAG):
-                index = int(beam.clock[hyp.LAGGED + k]) - first
-                if index >= 0 and notes[h, LABELS + k] >= 0:
-                    if rows[index, col.LABEL] < 0:
-                        rows[index, col.LABEL] = notes[h, LABELS + k]
-                    if rows[index, col.LABEL] == notes[h, LABELS + k]:
-                        chances[k] += weight * notes[h, CHANCES + k]
+            if not progress.is_nameless:
+                add_scaled(chances, (weight,), (hypothesis.chances[:],))
+                continue
+            for k in range(LAG):
+                if progress.lagged[k] >= first and hypothesis.labels[k] >= 0:
+                    conclusion = conclusions[progress.lagged[k] - first]
+                    if conclusion.label < 0:
+                        conclusion.label = hypothesis.labels[k]
+                    chances[k] += weight * hypothesis.chances[k] * (conclusion.label == hypothesis.labels[k])
     for k in range(LAG):
-        index = int(beam.clock[hyp.LAGGED + k]) - first
-        if index >= 0:
-            rows[index, col.CHANCE] = chances[k] / total
+        if progress.lagged[k] >= first:
+            conclusions[progress.lagged[k] - first].chance = chances[k] / total

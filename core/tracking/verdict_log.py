@@ -4,12 +4,16 @@ import math
 
 from msgspec import Struct, field
 
-from gkcm.core import tuning
-from gkcm.core.estimation import odometry as track
+from gkcm.core.estimation.correction import LARGEST_STEP_SIGMAS
+from gkcm.core.estimation.sensors.range import WITH_TAILS
 from gkcm.core.measurements import Outcome, Range, Verdict
-from gkcm.core.tracking import rows as col
-from gkcm.core.tracking.beacon import Entry
 from gkcm.core.tracking.reasons import Reason
+from gkcm.core.tracking.rows import Conclusion
+from gkcm.core.tracking.window import Heard
+
+# The scatter of the accepted ranges starts with the weight of the first number of them, and fades over the
+# second.
+_PRIOR_RANGES, _MEMORY_RANGES = 8.0, 150.0
 
 
 class Tally(Struct):
@@ -19,22 +23,24 @@ class Tally(Struct):
     rejected_by_reason: dict[str, int] = field(default_factory=dict)
     scatter: float = 0.0  # a fading sum of the accepted ranges' squared noise, in declared sigmas
     weight: float = 0.0  # of the ranges in that sum
+    mean_square: float = 1.0  # a fading mean of the accepted ranges' squared residuals, in declared sigmas
 
     def noise_ratio(self, core: float) -> float:
         """Of an accepted range, over the declared. The tracker learns the `core` of the noise, and calls the
         rest near echoes. But those are accepted too, so the scatter of what is accepted has the last word."""
-        prior = tuning.PRIOR_RANGES * (core * tuning.WITH_TAILS) ** 2
-        return math.sqrt(max((prior + self.scatter) / (tuning.PRIOR_RANGES + self.weight), core**2))
+        prior = _PRIOR_RANGES * (core * WITH_TAILS) ** 2
+        return math.sqrt(max((prior + self.scatter) / (_PRIOR_RANGES + self.weight), core**2))
 
-    def weigh(self, row: list[float]) -> float:
+    def weigh(self, declared: float, found: Conclusion) -> float:
         """Count an accepted range, and return the noise that it is taken to have."""
-        declared, prediction_var = row[col.SIGMA], row[col.PREDICTION_SIGMA] ** 2
-        sigma_m = declared * self.noise_ratio(row[col.NOISE_SIGMA] / declared)
-        variance, fade = sigma_m**2 + prediction_var, 1 - 1 / tuning.MEMORY_RANGES
+        prediction_var = found.prediction_sigma_m**2
+        sigma_m = declared * self.noise_ratio(found.noise_sigma_m / declared)
+        variance, fade = sigma_m**2 + prediction_var, 1 - 1 / _MEMORY_RANGES
         weight = (sigma_m**2 / variance) ** 2
-        noise_var = min(row[col.RESIDUAL] ** 2, tuning.TIE_SIGMAS**2 * variance) - prediction_var
+        noise_var = min(found.residual_m**2, LARGEST_STEP_SIGMAS**2 * variance) - prediction_var
         self.scatter = fade * self.scatter + weight * noise_var / declared**2
         self.weight = fade * self.weight + weight
+        self.mean_square += (found.residual_m**2 / declared**2 - self.mean_square) / (4 * _PRIOR_RANGES)
         return sigma_m
 
 
@@ -58,22 +64,19 @@ class VerdictLog(Struct):
         verdict = Verdict(self.seq, id, heard.t, heard.beacon, heard.range_m, outcome, reason.value, self.now)
         self.issue(verdict)
 
-    def on_row(self, entry: Entry, row: list[float], outcome: Outcome, reason: Reason) -> None:
-        entry.answer = outcome
-        head = (self.seq, entry.id, entry.t, entry.name, row[col.RANGE], outcome, reason.value, self.now)
-        if not row[col.NOISE_SIGMA]:
+    def on_row(self, heard: Heard, found: Conclusion, outcome: Outcome, reason: Reason) -> None:
+        head = (self.seq, heard.id, heard.t, heard.name, heard.range_m, outcome, reason.value, self.now)
+        if not found.noise_sigma_m:
             self.issue(Verdict(*head))
             return
-        chance, prediction = min(row[col.CHANCE], 1.0), row[col.PREDICTION_SIGMA]
+        chance, prediction = min(found.chance, 1.0), found.prediction_sigma_m
         if outcome is not Outcome.ACCEPTED:
-            self.issue(Verdict(*head, row[col.RESIDUAL], probability=chance, prediction_sigma_m=prediction))
+            self.issue(Verdict(*head, found.residual_m, probability=chance, prediction_sigma_m=prediction))
             return
         # A near miss is accepted as what it is: a range with more than the usual error.
-        noise_m = (self.tallies.get(entry.name) or Tally()).weigh(row)
-        sigma_m = max(noise_m, abs(row[col.RESIDUAL]) / 2 * (row[col.LABEL] < 0))
-        yaw, depth = math.remainder(row[track.GIVEN_YAW], math.tau), row[track.GIVEN_DEPTH]
-        pose = (row[track.GIVEN_X], row[track.GIVEN_Y], yaw, None if math.isnan(depth) else depth)
-        self.issue(Verdict(*head, row[col.RESIDUAL], sigma_m, *pose, chance, prediction))
+        noise_m = (self.tallies.get(heard.name) or Tally()).weigh(heard.sigma_m, found)
+        sigma_m = max(noise_m, abs(found.residual_m) / 2 * (found.label < 0))
+        self.issue(Verdict(*head, found.residual_m, sigma_m, *heard.pose, chance, prediction))
 
     def forget(self, name: str) -> None:
         """A beacon's rejections stay in the counts when it goes."""

@@ -14,7 +14,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gkcm.core import tuning
+from gkcm.core import limits
 from gkcm.core.geodesy import Origin
 from gkcm.core.measurements import BeaconState, Integrity, Place
 from gkcm.onboard.messages import Estimate, Health, Places, Pose
@@ -145,17 +145,17 @@ class Navigator:
         given, now, then = estimate.pose, estimate.odometry, before.odometry
         dt, is_same_session = given.t - last.t, _session(given) == _session(before.pose)
         move, swing = complex(now.x - then.x, now.y - then.y), math.remainder(now.yaw - then.yaw, math.tau)
-        reach_m = max(abs(_velocity(last)), tuning.CREEP_MPS) * dt
-        if now.epoch == then.epoch and not is_same_session and abs(move) <= reach_m + tuning.BRISK_MPS * dt:
+        reach_m = max(abs(_velocity(last)), limits.CREEP_MPS) * dt
+        if now.epoch == then.epoch and not is_same_session and abs(move) <= reach_m + limits.BRISK_MPS * dt:
             move *= cmath.rect(1, last.yaw - then.yaw)
         else:
-            move, swing = _velocity(last) * dt, swing * (abs(swing) <= tuning.BRISK_TURN_RADPS * dt)
+            move, swing = _velocity(last) * dt, swing * (abs(swing) <= limits.BRISK_TURN_RADPS * dt)
         place, turn = complex(last.x, last.y) + move, last.yaw + swing - given.yaw
         shift = place - complex(given.x, given.y) * cmath.rect(1, turn)
         if is_same_session:  # whose covariance allows for the break
             return self._join._replace(turn=turn, shift=shift)
         unseen_m = math.hypot(reach_m, _UNSEEN_MPS * dt)
-        unseen = np.diag([unseen_m, unseen_m, min(abs(swing), tuning.BRISK_TURN_RADPS * dt)]) ** 2
+        unseen = np.diag([unseen_m, unseen_m, min(abs(swing), limits.BRISK_TURN_RADPS * dt)]) ** 2
         return _Join(turn, shift, complex(last.x, last.y), last.covariance + unseen)
 
     def add_places(self, places: Places) -> None:

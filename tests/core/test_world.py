@@ -64,10 +64,6 @@ def test_a_lone_dissenting_survey_is_overruled_and_reported(name, error):
     assert_close_and_honest(positions[350:], log.truth, 2)
 
 
-def known_fault(*values, reason):
-    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
-
-
 @pytest.mark.parametrize(("t", "epoch"), [(200, 0), (200, 1), (250, 1)])
 def test_surveys_survive_an_odometry_reset(t, epoch):
     log = dive(odometry=new_frame(t, -500 + 70j, 1.0, epoch))
@@ -76,10 +72,7 @@ def test_surveys_survive_an_odometry_reset(t, epoch):
     assert positions[30].frame == positions[-1].frame
 
 
-@pytest.mark.parametrize(
-    ("shift", "turn"),
-    [(24 + 18j, 0.03), known_fault(900j, 2.0, reason="the axes are chosen from too few ranges")],
-)
+@pytest.mark.parametrize(("shift", "turn"), [(24 + 18j, 0.03), (900j, 2.0)])
 def test_a_source_that_reports_its_place_puts_the_vehicle_in_its_frame(shift, turn):
     ship = {"ship": lambda t: (150 + 200 * math.cos(t / 90), 200 * math.sin(t / 90), 0.0)}
     log = dive(ship, reports=True, depth=lambda t: 100.0, odometry=new_frame(0, shift, turn))

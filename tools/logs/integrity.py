@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable
 
+from gkcm.core.limits import LEAP_S
 from gkcm.core.measurements import Integrity, Position
-from gkcm.core.tuning import LEAP_S
 from gkcm.onboard.messages import Pose
 
 # Looking at the position for each pose of a long log would cost more than judging its ranges does.

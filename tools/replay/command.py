@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 from tqdm import tqdm
 
 from gkcm.core.errors import InputError
+from gkcm.core.limits import FIX_SIGMA_M
 from gkcm.core.measurements import Odometry, Range, Verdict
-from gkcm.core.tuning import FIX_SIGMA_M
 from gkcm.onboard.config import Config, load_config
 from gkcm.onboard.messages import encode
 from gkcm.tools.commands.outputs import check_outputs, is_stdout

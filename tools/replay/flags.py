@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from gkcm.core.errors import InputError
-from gkcm.core.tuning import FIX_SIGMA_M
+from gkcm.core.limits import FIX_SIGMA_M
 from gkcm.tools.logs.cells import parse_date, unix_seconds
 
 OUTPUTS = {

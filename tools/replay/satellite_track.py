@@ -8,8 +8,8 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.lib.stride_tricks import sliding_window_view
 
+from gkcm.core.limits import BRISK_MPS, FIX_SIGMA_M
 from gkcm.core.measurements import Fix, Odometry, Position
-from gkcm.core.tuning import BRISK_MPS, FIX_SIGMA_M
 from gkcm.onboard.config import Config
 from gkcm.tools.logs import Input, Log
 from gkcm.tools.logs.log import counted

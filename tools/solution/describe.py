@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gkcm.core import tuning
+from gkcm.core import limits
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.states import CLOCK, HEADING, SOUND_SCALE
@@ -75,9 +75,9 @@ def _start(guide: Guide, graph: Graph, solution: Solution) -> None:
     off_m = math.dist(solution.track[0, 1:3], solution.dead_reckoning[0, 1:3])
     if not solution.is_placed:
         return
-    if graph.problem.start_is_given and off_m > tuning.SURVEY_SIGMAS * frame.start_sigma_m + 1:
+    if graph.problem.start_is_given and off_m > limits.SURVEY_SIGMAS * frame.start_sigma_m + 1:
         solution.notes.append(f"the start is overruled: it lies {off_m:.0f} m from where the odometry says")
-    if abs(turn) > tuning.SURVEY_SIGMAS * frame.heading_sigma_rad + 1e-3:
+    if abs(turn) > limits.SURVEY_SIGMAS * frame.heading_sigma_rad + 1e-3:
         solution.notes.append(
             f"the first heading is overruled: it is {math.degrees(abs(turn)):.1f} degrees off"
         )

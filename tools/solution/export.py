@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gkcm.core.errors import InputError
-from gkcm.core.tuning import DEPTH_SIGMA_M
+from gkcm.core.limits import DEPTH_SIGMA_M
 from gkcm.tools.report.page import printable
 from gkcm.tools.solution.result import Solution
 

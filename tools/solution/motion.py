@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gkcm.core.estimation import model
+from gkcm.core.estimation import motion
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats, Index
+from gkcm.core.estimation.sensors import fix
 from gkcm.core.estimation.states import CURRENT, DEVIATION, HEADING, PLACE
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.jit import kernel
@@ -71,8 +72,8 @@ def transitions(
             mean[i] = states[k, i]
             for j in range(2 * size):
                 cov[i, j] = cov[j, i] = j == size + i
-        model.predict(state, size, levels, step, 0.0)
-        model.age_fix_error(state, levels, step[track.T])
+        motion.predict(state, size, levels, step, 0.0)
+        fix.age(state, levels, step[track.T])
         for i in range(size):
             ahead[k, i] = mean[i]
         for i in range(len(active)):
@@ -103,14 +104,14 @@ def _carry(
         for side in range(2):
             for i in range(nodes.shape[1]):
                 steps[side, i] = rows[r, i] - nodes[before[r] + side, i]
-            place_var, _, _, adrift_s[side] = model.step_noise(levels, steps[side])
+            place_var, _, _, adrift_s[side] = motion.step_noise(levels, steps[side])
             variances[side] = place_var + 1e-12
         later = variances[0] / (variances[0] + variances[1])
         found[0, r], found[1, r], found[2, r], found[3, r] = 0.0, 0.0, later * variances[1], later
         for side in range(2):
             mean, share = states[before[r] + side], later if side else 1 - later
             for axis in range(2):
-                moved = model.displacement(mean, steps[side], slope, 1j if axis else 1 + 0j)
+                moved = motion.displacement(mean, steps[side], slope, 1j if axis else 1 + 0j)
                 found[axis, r] += share * (mean[PLACE + axis] + moved + adrift_s[side] * mean[CURRENT + axis])
                 slope[PLACE + axis], slope[CURRENT + axis] = 1.0, adrift_s[side]
                 for i in range(len(active)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from gkcm.core import tuning
+from gkcm.core import limits
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
 from gkcm.core.estimation.kalman import Floats, Index
@@ -117,7 +117,7 @@ class Problem:
         self.track = copy(guide.view.track)
         self.track.poses, self.track.newest = rows, rows[-1].tolist()
         self.track.state = replace(self.track.state, count=len(rows), clock_s=0.0)
-        spacing_s = min(max(rows[-1, track.T] / _NODES, 1.0), tuning.TICK_S)
+        spacing_s = min(max(rows[-1, track.T] / _NODES, 1.0), limits.TICK_S)
         chosen = np.unique(rows[:, track.T] // spacing_s, return_index=True)[1]
         self.nodes = rows[np.union1d(chosen, [len(rows) - 1])]
         self.ranges, self.fixes = self._hang_ranges({**rejected, **ranges}), self._hang_fixes()
@@ -210,7 +210,7 @@ class Problem:
             (slice(PLACE, PLACE + 2), config.frame.start_sigma_m, _LOST_M),
             (slice(HEADING, HEADING + 1), config.frame.heading_sigma_rad, math.pi),
         ):
-            is_far = math.dist(self.guess[0, at], self.start[at]) > tuning.SURVEY_SIGMAS * sigma
+            is_far = math.dist(self.guess[0, at], self.start[at]) > limits.SURVEY_SIGMAS * sigma
             is_lost = (frame.moves and is_far) or (at.start == PLACE and not self.start_is_given)
             if frame.placed and is_lost and not self.satellite_sigma_m:
                 self.start[at], sigma = self.guess[0, at], vague
@@ -269,7 +269,7 @@ class Problem:
         for t, fix in (
             self._guide.fixes if self._guide.view.frame.placed and not self.satellite_sigma_m else []
         ):
-            if abs(t - last_t) >= tuning.FIX_INTERVAL_S and (row := self.track.at(t)):
+            if abs(t - last_t) >= limits.FIX_INTERVAL_S and (row := self.track.at(t)):
                 if fix.x is not None and fix.y is not None:
                     places.append(complex(fix.x, fix.y))
                 elif origin is not None:
@@ -278,7 +278,7 @@ class Problem:
                     continue
                 last_t = t
                 rows.append(np.array(row))
-                sigmas_m.append(fix.sigma_m or tuning.FIX_SIGMA_M)
+                sigmas_m.append(fix.sigma_m or limits.FIX_SIGMA_M)
         table = _table(rows)
         arms = self.track.arm(0.0) * np.exp(1j * table[:, track.YAW])
         return Fixes(
@@ -306,7 +306,7 @@ class Problem:
             below_m = self.ranges.rows[members, track.DEPTH].mean() + _DEPTH_GUESS * typical_m
             depth = -_DEPTH_GUESS * typical_m if reports else below_m, (_DEPTH_SIGMA * typical_m) ** 2
         else:
-            depth = given_m, tuning.DEPTH_SIGMA_M**2
+            depth = given_m, limits.DEPTH_SIGMA_M**2
         survey = None
         if reports:
             survey = 0j, max((heard[0].source_sigma_m or 0.0) ** 2, 1.0)

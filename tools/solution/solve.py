@@ -12,7 +12,7 @@ from types import MappingProxyType
 import numpy as np
 from msgspec.structs import replace
 
-from gkcm.core import tuning
+from gkcm.core import limits
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
 from gkcm.core.measurements import Outcome, Range, Verdict
@@ -194,10 +194,10 @@ def _vote(graph: Graph) -> Graph:
                 spread = 1.001 * variance * np.eye(2) + (-own if site.is_tied else own)
                 (tied if site.is_tied else loose)[index] = float(miss @ np.linalg.solve(spread, miss))
         dissenting = sorted(
-            (-misfit, index) for index, misfit in tied.items() if misfit > tuning.SURVEY_SIGMAS**2
+            (-misfit, index) for index, misfit in tied.items() if misfit > limits.SURVEY_SIGMAS**2
         )
         agreeing = sorted(
-            (misfit, index) for index, misfit in loose.items() if misfit < tuning.SURVEY_SIGMAS**2
+            (misfit, index) for index, misfit in loose.items() if misfit < limits.SURVEY_SIGMAS**2
         )
         if not dissenting + agreeing:
             return graph

@@ -5,16 +5,19 @@ import math
 import numpy as np
 import pytest
 
-from gkcm.core import tuning
-from gkcm.core.estimation import kalman, odometry
+from gkcm.core.estimation import kalman, motion, odometry
 from gkcm.core.estimation import states as s
 from gkcm.core.estimation.odometry import Step, Track
+from gkcm.core.estimation.sensors.fix import ERROR_LASTS_S
 from gkcm.core.measurements import Odometry
+from gkcm.core.numerics.records import blank
+from gkcm.core.proposers import fit
 from gkcm.core.settings import FilterSettings
-from gkcm.core.tracking import fit
-from gkcm.core.tracking import hypotheses as hyp
-from gkcm.core.tracking import rows as col
-from gkcm.core.tracking.window import Window, first_mark
+from gkcm.core.tracking.explanation import Setting
+from gkcm.core.tracking.rivals import Rivals
+from gkcm.core.tracking.rows import FIX, Row
+from gkcm.core.tracking.window import Standing
+from gkcm.core.tuning import Tuning
 
 
 def textbook_update(x, p, h, z, r):
@@ -46,14 +49,14 @@ def test_assignments_and_updates_are_the_textbooks_steps():
 def test_a_fit_predicts_each_range_from_the_other_members():
     count, rng = 9, np.random.default_rng(1)
     x, p = random_gaussian(rng, fit.END + count)
-    x[-1], noise_vars, table = 1e3, rng.uniform(5, 10, count), np.zeros((count, 4))
+    x[-1], noise_vars, table = 1e3, rng.uniform(5, 10, count), blank(fit.Fitted, count)
     fit.gather((x.copy(), p.copy(), np.zeros(len(x)), np.zeros(len(x))), noise_vars, math.inf, table, 10.0)
-    assert table[:, fit.MEMBER].tolist() == [1] * (count - 1) + [0]
+    assert table["is_member"].tolist() == [1] * (count - 1) + [0]
     for i in range(count):
         others = np.setdiff1d(range(count - 1), i)
         mean, cov = textbook_update(x, p, np.eye(len(x))[fit.END + others], 0.0, np.diag(noise_vars[others]))
         expected = -mean[fit.END + i], cov[fit.END + i, fit.END + i]
-        assert table[i, [fit.MISS, fit.PREDICTION_VAR]] == pytest.approx(expected)
+        assert (table["miss_m"][i], table["prediction_var"][i]) == pytest.approx(expected)
 
 
 def textbook_step(p, levels, step):
@@ -62,7 +65,7 @@ def textbook_step(p, levels, step):
     dt, run_m, kept = (
         step[odometry.T],
         step[odometry.X],
-        math.exp(-step[odometry.T] / tuning.FIX_ERROR_LASTS_S),
+        math.exp(-step[odometry.T] / ERROR_LASTS_S),
     )
     x, y, fix, current = s.PLACE, s.PLACE + 1, slice(s.FIX_ERROR, s.FIX_ERROR + 2), s.CURRENT
     f[x, s.SPEED_SCALE] = f[y, s.HEADING] = f[y, s.DEVIATION + 1] = f[y, s.DEVIATION + 3] = run_m
@@ -73,7 +76,7 @@ def textbook_step(p, levels, step):
     early = np.zeros(size)
     early[s.HEADING] = q[s.HEADING] = levels[s.HEADING] ** 2 * step[odometry.YAW_VAR] / 2
     # No error wanders beyond its prior.
-    stirred = levels[s.ADRIFT] * levels[current] ** 2 * dt / tuning.CURRENT_WANDER_S
+    stirred = levels[s.ADRIFT] * levels[current] ** 2 * dt / motion.CURRENT_WANDER_S
     early[current : current + 2] = np.clip(levels[current] ** 2 - p[current, current], 0.0, stirred)
     q[[x, y]], q[fix] = levels[x] ** 2 * step[odometry.WALK_VAR], levels[fix] ** 2 * (1 - kept**2)
     p = f @ (p + np.diag(early)) @ f.T + np.diag(q)
@@ -82,22 +85,20 @@ def textbook_step(p, levels, step):
 
 def test_each_kind_in_the_beam_is_a_textbook_filter_on_fixes():
     """The fixes miss by so little that the model stays linear."""
-    track, window, sigma_m = Track(FilterSettings()), Window(), 2.0
-    misses = np.random.default_rng(2).normal(0, 1e-4, (tuning.REVIVE_ROWS - 1, 2))
+    track, rivals, sigma_m = Track(FilterSettings()), Rivals(Setting(Tuning(), 0.01)), 2.0
+    misses = np.random.default_rng(2).normal(0, 1e-4, (Tuning().jump_rows - 1, 2))
     for k, miss in enumerate(misses):
         track.append(Odometry(20.0 * k, 30.0 * k, 0.0, 0.0), Step.USUAL)
-        row = col.blank(track.newest)
-        row[col.SLOT : col.SOURCE_DEPTH] = col.FIX, 0.0, sigma_m, 30.0 * k + miss[0], miss[1]
-        window.append(row)
+        rivals.insert(Row(track.newest, FIX, sigma_m=sigma_m, fix=30.0 * k + complex(*miss)), Standing())
     h = np.zeros((2, s.VEHICLE_SIZE))
     h[:, s.PLACE : s.PLACE + 2], h[:, s.FIX_ERROR : s.FIX_ERROR + 2] = np.eye(2), sigma_m * np.eye(2)
     steps = np.diff(track.poses[: len(misses)], axis=0, prepend=track.poses[:1])
     linear, checked = np.r_[: s.CURRENT + 2, s.FIX_ERROR : s.FIX_ERROR + 2], set()
-    for mean, cov, notes in zip(*window.beam[:3], strict=True):
-        if notes[hyp.WEIGHT] == -math.inf or min(notes[hyp.LABELS : hyp.LABELS + len(misses)]) < 0:
+    for mean, cov, hypothesis in zip(*rivals.leader.beam[:3], strict=True):
+        if hypothesis["weight"] == -math.inf or min(hypothesis["labels"][: len(misses)]) < 0:
             continue
-        kind = int(notes[hyp.FAMILY])
-        x, p = np.zeros(s.VEHICLE_SIZE), first_mark().beam.covs[kind]
+        kind = int(hypothesis["tree"])
+        x, p = np.zeros(s.VEHICLE_SIZE), rivals.setting.first_beam.covs[kind]
         for step, miss in zip(steps, misses, strict=True):
             f, p = textbook_step(p, s.KINDS[kind % len(s.RECKONERS) if kind >= len(s.KINDS) else kind], step)
             x, p = textbook_update(f @ x, p, h, miss, np.eye(2) * sigma_m**2 / 3)

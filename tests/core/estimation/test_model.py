@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
-from gkcm.core.estimation import model, odometry
+from gkcm.core.estimation import changes, motion, odometry, products
 from gkcm.core.estimation import states as s
 from gkcm.core.estimation.odometry import Track
+from gkcm.core.estimation.sensors import bearing, fix
+from gkcm.core.estimation.sensors import range as ranging
 from gkcm.core.measurements import Odometry
 from gkcm.core.settings import FilterSettings
 
@@ -25,7 +27,7 @@ def gaussian(mean, cov):
     return mean.copy(), cov.copy(), np.zeros(len(mean)), np.zeros(len(mean))
 
 
-def products(mean, depth_m):
+def geometry(mean, depth_m):
     """Where each product is in the state, and its value by geometry."""
     current = mean[s.CURRENT : s.CURRENT + 2]
     values = {s.CURRENT_SQUARED: current @ current}
@@ -46,7 +48,7 @@ def scene():
         (90, 50, 5),
         (-60, 20, 70),
     )
-    at, values = products(mean, DEPTH_M)
+    at, values = geometry(mean, DEPTH_M)
     mean[at] = values
     return mean
 
@@ -61,20 +63,21 @@ def a_step(unaided_s=0.0):
 def turn_the_frame(state):
     """About the same point, wherever the vehicle is taken to be."""
     off = complex(*(state[0] - np.resize(scene(), len(state[0])))[s.PLACE : s.PLACE + 2])
-    model.move_frame(state, SIZE, 30 + 8j + (np.exp(0.7j) - 1) * off, 0.7, 0.0, 0.0)
+    changes.move_scene(state, SIZE, 30 + 8j + (np.exp(0.7j) - 1) * off, 0.7)
 
 
 # Each with the vehicle's depth after it.
 MOVES = {
-    "a step": (lambda g: model.predict(g, SIZE, kind("compass", "clock"), a_step(), 43.0), 43.0),
-    "unaided": (lambda g: model.predict(g, SIZE, kind("gyro", "plain"), a_step(2.0), 43.0), 43.0),
-    "adrift": (lambda g: model.predict(g, SIZE, kind("adrift", "swing"), a_step(), 43.0), 43.0),
-    "a source moves": (lambda g: model.move_beacon(g, B, 4 - 9j, 0.0), DEPTH_M),
-    "a fix's error ages": (lambda g: model.age_fix_error(g, kind("gyro", "plain"), 100.0), DEPTH_M),
+    "a step": (lambda g: motion.predict(g, SIZE, kind("compass", "clock"), a_step(), 43.0), 43.0),
+    "unaided": (lambda g: motion.predict(g, SIZE, kind("gyro", "plain"), a_step(2.0), 43.0), 43.0),
+    "adrift": (lambda g: motion.predict(g, SIZE, kind("adrift", "swing"), a_step(), 43.0), 43.0),
+    "a source moves": (lambda g: products.move_beacon(g, B, 4 - 9j, 0.0), DEPTH_M),
+    "a fix's error ages": (lambda g: fix.age(g, kind("gyro", "plain"), 100.0), DEPTH_M),
+    "slow errors age": (lambda g: ranging.age(g, A, (0.7, 0.0), (0.4, 0.0), 0.0), DEPTH_M),
     "the frame moves": (turn_the_frame, DEPTH_M),
-    "a survey": (lambda g: model.place_beacon(g, B, 200 - 80j, 0.0, (9.0, 0.0, DEPTH_M), 0.0), DEPTH_M),
+    "a survey": (lambda g: products.place_beacon(g, B, 200 - 80j, 0.0, (9.0, 0.0, DEPTH_M), 0.0), DEPTH_M),
     "a clique": (
-        lambda g: model.place_beacon(g, B, 120 + 160j, 0.0, (DEPTH_M, 0.0, DEPTH_M), 200.0),
+        lambda g: products.place_beacon(g, B, 120 + 160j, 0.0, (DEPTH_M, 0.0, DEPTH_M), 200.0),
         DEPTH_M,
     ),
 }
@@ -109,59 +112,84 @@ def test_a_move_keeps_the_products_true_to_the_geometry(name):
     """Up to the variance that the current gains, which the products count, times up to (5 s)^2."""
     move, depth_m = MOVES[name]
     move(state := gaussian(scene(), 1e-12 * np.eye(SIZE)))
-    at, values = products(state[0], depth_m)
+    at, values = geometry(state[0], depth_m)
     gained = 2 * state[1][s.CURRENT, s.CURRENT]
     assert state[0][at] == pytest.approx(values, abs=1e-6 + 26 * gained)
 
 
 def test_a_range_has_the_numerical_slopes_for_every_state():
     mean = scene()
-    state, range_m = gaussian(mean, np.eye(SIZE)), model.expected_range(mean, A)
-    assert model.range_innovation(state, A, range_m + 0.01, 1.0) == pytest.approx(0.01, rel=1e-3)
-    model.range_innovation(state, A, range_m, 1.0)
-    assert_same_slopes(state[2], numerical(lambda each: model.expected_range(each, A), mean))
+    state, range_m = gaussian(mean, np.eye(SIZE)), ranging.expected(mean, A)
+    assert ranging.innovation(state, A, range_m + 0.01, 1.0) == pytest.approx(0.01, rel=1e-3)
+    ranging.innovation(state, A, range_m, 1.0)
+    assert_same_slopes(state[2], numerical(lambda each: ranging.expected(each, A), mean))
 
 
 def test_an_echo_has_the_numerical_slopes_for_every_state():
     def predicted(mean):
-        return model.expected_range(mean, A) + mean[A + s.ECHO]
+        return ranging.expected(mean, A) + mean[A + s.ECHO]
 
     mean = scene()
     mean[A + s.ECHO] = 9.0
     state = gaussian(mean, np.eye(SIZE))
-    innovation = model.range_innovation(state, A, model.expected_range(mean, A), 1.0)
-    assert model.by_echo(state, A, innovation) == pytest.approx(-9.0)
+    innovation = ranging.innovation(state, A, ranging.expected(mean, A), 1.0)
+    assert ranging.by_echo(state, A, innovation) == pytest.approx(-9.0)
     assert_same_slopes(state[2], numerical(predicted, mean))
 
 
 def test_a_new_echo_and_the_direct_path_add_up_to_a_range_as_sharp_as_its_noise():
-    state, range_m = gaussian(scene(), np.eye(SIZE)), model.expected_range(scene(), A) + 0.01
-    model.start_echo(state, A, model.range_innovation(state, A, range_m, 1.0), 0.25)
-    assert model.by_echo(state, A, model.range_innovation(state, A, range_m, 1.0)) == pytest.approx(0)
+    state, range_m = gaussian(scene(), np.eye(SIZE)), ranging.expected(scene(), A) + 0.01
+    ranging.start_echo(state, A, ranging.innovation(state, A, range_m, 1.0), 0.25)
+    assert ranging.by_echo(state, A, ranging.innovation(state, A, range_m, 1.0)) == pytest.approx(0)
     assert state[2] @ state[1] @ state[2] == pytest.approx(0.25)
     assert state[1][A + s.ECHO, A + s.ECHO] > 1
 
 
 def test_the_height_is_what_the_slant_range_leaves():
-    left, _ = model.height_squared(gaussian(scene(), 1e-12 * np.eye(SIZE)), B)
+    left, _ = products.height_squared(gaussian(scene(), 1e-12 * np.eye(SIZE)), B)
     assert left == pytest.approx((70 - DEPTH_M) ** 2)
 
 
 @pytest.mark.parametrize("axis", [0, 1])
 def test_a_fix_has_the_numerical_slopes_for_every_state(axis):
     def predicted(mean):
-        return -model.fix_innovation(gaussian(mean, np.eye(SIZE)), axis, 0.0, 3.0)
+        return -fix.innovation(gaussian(mean, np.eye(SIZE)), axis, 0.0, 3.0)
 
-    model.fix_innovation(state := gaussian(scene(), np.eye(SIZE)), axis, 0.0, 3.0)
+    fix.innovation(state := gaussian(scene(), np.eye(SIZE)), axis, 0.0, 3.0)
     assert_same_slopes(state[2], numerical(predicted, scene()))
+
+
+def test_a_bearing_has_the_numerical_slopes_for_every_state():
+    def predicted(mean):
+        return -bearing.innovation(gaussian(mean, np.eye(SIZE)), A, 0.3, 0.1)
+
+    bearing.innovation(state := gaussian(scene(), np.eye(SIZE)), A, 0.3, 0.1)
+    assert_same_slopes(state[2], numerical(predicted, scene()))
+
+
+def test_a_bearing_ends_a_ring():
+    """The beacon is 500 m off and 300 m down, on the port beam of a vehicle that heads along y."""
+    state = gaussian(np.zeros(B), 1e-8 * np.eye(B))
+    products.place_beacon(state, A, 0j, 500.0**2, (300.0, 1.0, 0.0), 500.0)
+    assert not bearing.is_linear(state, A)
+    bearing.locate(state, A, np.pi / 2, np.pi / 2, 0.02, 0.0)
+    assert bearing.is_linear(state, A)
+    assert state[0][A : A + 2] == pytest.approx([-400, 0], abs=1)
+
+
+def test_loosening_the_scene_changes_no_distance_within_it():
+    changes.loosen_scene(state := gaussian(scene(), np.zeros((SIZE, SIZE))), SIZE, 100.0, 0.01)
+    slopes = numerical(lambda each: np.array(geometry(each, DEPTH_M)[1]), scene())
+    assert slopes @ state[1] @ slopes.T == pytest.approx(0, abs=1e-4)
+    assert np.diag(state[1])[:3] == pytest.approx([100, 100, 0.01])
 
 
 def test_tightening_makes_the_products_vary_with_their_factors():
     mean, cov = scene(), 1e-8 * np.eye(SIZE)
-    at, _ = products(mean, DEPTH_M)
+    at, _ = geometry(mean, DEPTH_M)
     cov[at, at] = 1.0
-    model.tighten(state := gaussian(mean, cov), SIZE, A, DEPTH_M)
-    slopes = numerical(lambda each: np.array(products(each, DEPTH_M)[1]), mean)[:3]
+    products.tighten(state := gaussian(mean, cov), A, DEPTH_M, 0.0)
+    slopes = numerical(lambda each: np.array(geometry(each, DEPTH_M)[1]), mean)[:3]
     assert state[1][np.ix_(at[:3], at[:3])] / 1e-8 == pytest.approx(slopes @ slopes.T, rel=0.01, abs=0.01)
 
 
@@ -175,12 +203,12 @@ def test_the_covariance_is_that_of_sampled_vehicles(reckoner, water):
     for t, (place, yaw) in enumerate(zip(places, yaws, strict=True)):
         track.append(Odometry(t, place.real, place.imag, yaw), odometry.Step.USUAL)
     state = gaussian(np.zeros(B), np.zeros((B, B)))
-    model.change_kind(state, A, np.zeros(len(levels)), levels)
-    model.place_beacon(state, A, 300 - 100j, 4.0, (30.0, 1.0, 0.0), 0.0)
+    changes.change_kind(state, A, np.zeros(len(levels)), levels, 0.0)
+    products.place_beacon(state, A, 300 - 100j, 4.0, (30.0, 1.0, 0.0), 0.0)
     for step in np.diff(track.poses[:201:20], axis=0):
-        model.predict(state, B, levels, step, 0.0)
-        model.swing(state, A, levels, step[odometry.T])
-    model.range_innovation(state, A, model.expected_range(state[0], A), 1.0)
+        motion.predict(state, B, levels, step, 0.0)
+        motion.swing(state, A, levels, step[odometry.T])
+    ranging.innovation(state, A, ranging.expected(state[0], A), 1.0)
     range_var = state[2] @ state[1] @ state[2]
 
     def noise(sigma, plane=False):
@@ -195,8 +223,12 @@ def test_the_covariance_is_that_of_sampled_vehicles(reckoner, water):
         place += (1 + scale) * move * np.exp(1j * error) + current
         place += noise(levels[s.PLACE] * 0.5 * share**0.5, True)
     beacon += noise(levels[s.SWING] * 200**0.5, True)
-    ranges = np.hypot(abs(beacon - place), 30 + noise(1.0)) * (1 + noise(levels[s.SOUND_SCALE]))
-    ranges += noise(s.TURNAROUND_SIGMA_M) + 200 * noise(levels[s.CLOCK_DRIFT])
+    ranges = np.hypot(abs(beacon - place), 30 + noise(1.0)) * (
+        1 + noise(levels[s.SOUND_SCALE]) + noise(s.BEACON_SIGMAS[s.PATH_SCALE])
+    )
+    ranges += (
+        noise(s.TURNAROUND_SIGMA_M) + noise(s.BEACON_SIGMAS[s.NEAR_ECHO]) + 200 * noise(levels[s.CLOCK_DRIFT])
+    )
 
     sampled = np.cov([place.real, place.imag, heading])
     sigmas = np.sqrt(np.diag(sampled))

@@ -93,14 +93,33 @@ def test_an_edited_kernel_is_not_taken_from_the_cache(start, tmp_path):
     assert not start()
 
 
-def test_an_edit_anywhere_in_the_core_spoils_the_cache(start, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("edited", "is_kept"), [("near.py", False), ("deep/far.py", False), ("other.py", True)]
+)
+def test_only_an_edit_to_what_a_kernel_imports_spoils_the_cache(
+    start, tmp_path, monkeypatch, edited, is_kept
+):
     from gkcm.core.numerics import jit
 
-    assert (jit._CORE / "stream.py").is_file()
-    constants = tmp_path / "core" / "deep" / "down" / "constants.py"
-    constants.parent.mkdir(parents=True)
-    monkeypatch.setattr(jit, "_CORE", tmp_path / "core")
-    for text in ("GATE = 3\n", "GATE = 4\n"):
-        constants.write_text(text)
-        jit._source_digest.cache_clear()
-        assert [start(), start()] == [False, True]
+    core = tmp_path / "core"
+    (core / "deep").mkdir(parents=True)
+    texts = {"near.py": "from gkcm.core.deep import (\n    far,\n)\n", "deep/far.py": "", "other.py": ""}
+    for name, text in texts.items():
+        (core / name).write_text(text)
+    (tmp_path / "toy.py").write_text(f'"""\nfrom gkcm.core.near import GATE\n"""\n{SOURCE}')
+    monkeypatch.setattr(jit, "_CORE", core)
+    assert [start(), start()] == [False, True]
+    (core / edited).write_text(texts[edited] + "GATE = 4\n")
+    jit._source_digest.cache_clear()
+    assert start() == is_kept
+
+
+def test_no_kernel_imports_the_tuning_or_the_policy():
+    from gkcm.core.numerics import jit
+
+    reached = {jit._CORE / "tracking/beam.py"}
+    while fresh := set().union(*map(jit._imported, reached)) - reached:
+        reached |= fresh
+    names = {path.name for path in reached}
+    assert {"kalman.py", "states.py", "bearing.py"} <= names
+    assert not names & {"tuning.py", "edits.py", "jump_table.py", "tracker.py"}

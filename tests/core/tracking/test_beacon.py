@@ -1,35 +1,22 @@
-"""The life cycle of a beacon."""
+"""Which beacon gives way when the table is full."""
 
-from itertools import product
-
-import pytest
-
-from gkcm.core.tracking.beacon import LIFE_CYCLE, Beacon, Event, Life
+from gkcm.core.tracking.beacon import Beacon, Life, weakest
 
 
-def life_after(*events, start=Life.SEARCHING):
-    beacon = Beacon("north", start)
-    for event in events:
-        beacon.meet(event)
-    return beacon.life
+def heard(name, count, last_t, life=Life.TRACKING):
+    """Every ten seconds."""
+    return Beacon(name, 0, last_t - 10.0 * (count - 1), last_t, life, heard=count)
 
 
-def test_every_state_is_reached_and_every_rule_changes_something():
-    assert {life_after(*events) for events in product(Event, repeat=2)} == set(Life)
-    assert all(before is not after for (before, _), after in LIFE_CYCLE.items())
+def test_a_track_that_is_heard_or_only_shaded_keeps_its_place():
+    assert weakest([heard("a", 50, 1000.0), heard("b", 50, 800.0)], 1000.0, 0) is None
 
 
-@pytest.mark.parametrize("start", Life)
-def test_a_confirmed_clique_gives_a_track_from_any_state(start):
-    assert life_after(Event.CLIQUE, start=start) is Life.TRACKING
+def test_the_longest_silent_goes_first_and_before_a_newcomer_that_has_no_track_yet():
+    beacons = [heard("new", 1, 1995.0, Life.SEARCHING), heard("old", 50, 1400.0), heard("older", 50, 1200.0)]
+    assert weakest(beacons, 2000.0, 0).name == "older"
 
 
-def test_there_is_no_track_without_a_clique_or_a_survey_that_ranges_bear_out():
-    for events in product([Event.SURVEY, Event.AGREEMENT, Event.MISSES], repeat=4):
-        borne_out = Event.SURVEY in events and Event.AGREEMENT in events[events.index(Event.SURVEY) :]
-        assert (life_after(*events) in (Life.TRACKING, Life.DOUBTED)) == borne_out
-
-
-def test_misses_only_put_a_track_in_doubt_until_ranges_agree_again():
-    assert life_after(Event.CLIQUE, Event.MISSES, Event.MISSES, Event.SURVEY) is Life.DOUBTED
-    assert life_after(Event.CLIQUE, Event.MISSES, Event.AGREEMENT) is Life.TRACKING
+def test_a_name_that_was_heard_once_goes_before_one_that_is_still_sought():
+    beacons = [heard("sought", 9, 2000.0, Life.SEARCHING), heard("once", 1, 1999.0, Life.SEARCHING)]
+    assert weakest(beacons, 2000.0, 0).name == "once"

@@ -14,19 +14,20 @@ import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from gkcm.core import tuning
+from gkcm.core import limits
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.odometry import Step, T, Track
 from gkcm.core.intake import SAME_TIME_S, Intake
 from gkcm.core.measurements import Odometry, Outcome, Range, Verdict
 from gkcm.core.settings import BeaconSettings, FilterSettings
-from gkcm.core.tracking import rows as col
+from gkcm.core.storage.envelope import require_same
 from gkcm.core.tracking.beacon import Beacon, Life
 from gkcm.core.tracking.data_association import NAMELESS
-from gkcm.core.tracking.manager import BeaconManager
 from gkcm.core.tracking.reasons import Reason
-from gkcm.core.tracking.snapshot import Setup, require_same
+from gkcm.core.tracking.setup import Setup
+from gkcm.core.tracking.tracker import Tracker
 from gkcm.core.tracking.verdict_log import Tally, VerdictLog
+from gkcm.core.tracking.window import ACCEPTED, DEFERRED, REJECTED
 
 # The tables are little-endian float64. A range's row begins with a pose's, whose variances are running sums.
 _T, _X, _Y, _YAW, _DEPTH, _STEP_VAR, _DOUBT_VAR, _YAW_VAR = range(8)
@@ -83,24 +84,24 @@ class _Heard(NamedTuple):
 _Key = tuple[int, float, float]
 
 
-def migrate(data: bytes, setup: Setup, track: Track, manager: BeaconManager) -> Intake:
-    """Fill a blank track and manager. Verdicts that are due at once come with the next input's."""
-    state = msgspec.msgpack.decode(data, type=_State)
+def migrate(data: bytes, track: Track, tracker: Tracker) -> Intake:
+    """Fill a blank track and tracker. Verdicts that are due at once come with the next input's."""
+    state, setup = msgspec.msgpack.decode(data, type=_State), tracker.setup
     require_same(state.setup, setup[:3])
     ranges, log = _ranges(state, setup), state.ledger
     outcomes = {(each.id, each.range.t, each.range.range_m): each.outcome for each in ranges}
-    for name in () if setup.settings.unlabelled else log.tallies:
-        manager.beacons[name], manager.log.tallies[name] = Beacon(name), Tally()
-    manager.log.now = log.now
+    for k, name in enumerate(() if setup.settings.unlabelled else log.tallies):
+        tracker.beacons[name], tracker.log.tallies[name] = Beacon(name, -2 - k, 0.0, 0.0), Tally()
+    tracker.log.now = log.now
     if (last := state.track.last) is not None:
-        _hear_again(state, last, ranges, outcomes, track, manager)
+        _hear_again(state, last, ranges, outcomes, track, tracker)
         track.state.last, track.state.unaided_s = last, state.track.unaided_s
-    _keep_last_words(manager, outcomes)
-    names = _keep_names(manager, ranges) if setup.settings.unlabelled else {}
-    for name, tally in manager.log.tallies.items():
+    _keep_last_words(tracker, outcomes)
+    names = _keep_names(tracker, ranges) if setup.settings.unlabelled else {}
+    for name, tally in tracker.log.tallies.items():
         log.tallies.setdefault(names.get(name, name), Tally(tally.last_heard_t))
-    withheld = [replace(each, beacon=names.get(each.beacon, each.beacon)) for each in manager.log.take()]
-    log.aided_t, manager.log = manager.log.aided_t, log
+    withheld = [replace(each, beacon=names.get(each.beacon, each.beacon)) for each in tracker.log.take()]
+    log.aided_t, tracker.verdicts.log = tracker.log.aided_t, log
     _answer_deferred(withheld, outcomes, log)
     return replace(state.intake, now=None if last is None else log.now, first_stray_t=state.intake.stray_t)
 
@@ -172,54 +173,58 @@ def _hear_again(
     ranges: list[_Heard],
     outcomes: dict[_Key, Outcome],
     track: Track,
-    manager: BeaconManager,
+    tracker: Tracker,
 ) -> None:
     (older, history), due = _poses(state, last, ranges), ranges[::-1]
     for count, pose in enumerate(older + history):
         # The older poses are too far apart to show a jump. Their variances allow for any.
         track.append(pose, track.classify(pose) if count > len(older) else Step.USUAL)
         if not count:
-            manager.start(col.blank(track.newest), pose.x, pose.y)
+            tracker.start(track.newest, pose.x, pose.y)
         while due and (due[-1].range.t <= pose.t + SAME_TIME_S or pose is history[-1]):
-            id, heard, _, row = due.pop()
-            if any(len(each.waiting) >= manager.settings.max_deferred for each in manager.beacons.values()):
-                _keep_last_words(manager, outcomes)
-            if manager.settings.unlabelled:
+            id, heard, *_ = due.pop()
+            if any(each.waiting >= tracker.settings.max_deferred for each in tracker.beacons.values()):
+                _keep_last_words(tracker, outcomes)
+            if tracker.settings.unlabelled:
                 heard = replace(heard, beacon=NAMELESS)
-            manager.judge(id, heard, track.at(heard.t) or track.newest, math.sqrt(row[_NOISE_VAR]), True)
-        if track.newest[T] - manager.window.t > tuning.TICK_S:
-            manager.append(col.blank(track.newest))
+            tracker.judge(id, heard, track.at(heard.t) or track.newest, True)
+            tracker.catch_up(fully=True)
+        if track.newest[T] - tracker.window.times[-1] > limits.TICK_S:
+            tracker.tick(track.newest)
 
 
-def _keep_last_words(manager: BeaconManager, outcomes: dict[_Key, Outcome]) -> None:
+def _keep_last_words(tracker: Tracker, outcomes: dict[_Key, Outcome]) -> None:
     """No range that has had its last word waits for another, and only an accepted one may be retracted."""
-    for beacon in manager.beacons.values():
-        for number, entry in enumerate(beacon.entries, beacon.gone):
-            outcome = outcomes[entry.id, entry.t, float(manager.window.row(entry.serial)[col.RANGE])]
+    window = tracker.window
+    for beacon in tracker.beacons.values():
+        for index in window.of(beacon.number).tolist():
+            outcome = outcomes[(heard := window.range_at(index)).id, heard.t, heard.range_m]
             if outcome is not Outcome.DEFERRED:
+                beacon.waiting -= bool(window.standings["answer"][index] <= DEFERRED)
                 # A search passes over accepted ranges, and a beacon with no track needs them.
-                entry.answer = Outcome.REJECTED if beacon.life is Life.SEARCHING else outcome
-                beacon.waiting = [each for each in beacon.waiting if each != number]
+                is_kept = outcome is Outcome.ACCEPTED and beacon.life is not Life.SEARCHING
+                window.standings["answer"][index] = ACCEPTED if is_kept else REJECTED
 
 
-def _keep_names(manager: BeaconManager, ranges: list[_Heard]) -> dict[str, str]:
+def _keep_names(tracker: Tracker, ranges: list[_Heard]) -> dict[str, str]:
     """Nameless beacons may be found again in another order. Each takes the name that its ranges had."""
     had = {(each.id, each.range.t): each.range.beacon for each in ranges}
-    found = {beacon.slot: name for name, beacon in manager.beacons.items() if name != NAMELESS}
+    found = {beacon.slot: name for name, beacon in tracker.beacons.items() if name != NAMELESS}
     votes = Counter(dict.fromkeys(product(found.values(), repeat=2), 0))
-    for entry in manager.beacons[NAMELESS].entries if found else ():
-        row = manager.window.row(entry.serial)
-        if row[col.CHANCE] > 0.5 and (pair := (found[int(row[col.LABEL])], had[entry.id, entry.t])) in votes:
+    window = tracker.window
+    for heard, (chance, label) in zip(
+        window.heard, tracker.rivals.leader.conclusions[["chance", "label"]].tolist(), strict=False
+    ):
+        if heard and chance > 0.5 and (pair := (found[label], had[heard.id, heard.t])) in votes:
             votes[pair] += 1
     names: dict[str, str] = {}
     for (new, old), _ in votes.most_common():
         if new not in names and old not in names.values():
             names[new] = old
-    for beacon in manager.beacons.values():
-        beacon.name = names.get(beacon.name, beacon.name)
-        for entry in beacon.entries:
-            entry.name = names.get(entry.name, entry.name)
-    manager.beacons = {beacon.name: beacon for beacon in manager.beacons.values()}
+    window.heard = [each and each._replace(name=names.get(each.name, each.name)) for each in window.heard]
+    beacons = [replace(each, name=names.get(each.name, each.name)) for each in tracker.beacons.values()]
+    tracker.beacons.clear()
+    tracker.beacons.update({each.name: each for each in beacons})
     return names
 
 

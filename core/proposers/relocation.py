@@ -1,0 +1,189 @@
+"""Proposes that the vehicle is elsewhere, or that its set-up has a mistake.
+
+A bounded hypergraph of groups of three, across the surveyed beacons, finds the vehicle at rest or under way.
+A fit of the latest ranges under each usual mistake finds a set-up that is wrong. Wild fixes propose their own
+place.
+"""
+
+import cmath
+import functools
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from msgspec import Struct, field
+
+from gkcm.core.consistency.live_graph import GraphState, LiveGraph
+from gkcm.core.consistency.range_check import chi_squared_threshold
+from gkcm.core.consistency.vehicle_check import Circle, vehicle_checks
+from gkcm.core.estimation.odometry import T
+from gkcm.core.estimation.states import BEACON_SIZE, SOUND_SCALE, TURNAROUND, TURNAROUND_SIGMA_M, VEHICLE_SIZE
+from gkcm.core.numerics.bitset import Indices
+from gkcm.core.numerics.records import blank
+from gkcm.core.proposers.mistakes import LOOSE_SURVEY_M, Scene
+from gkcm.core.tracking.beacon import Beacon, Life
+from gkcm.core.tracking.edits import Birth, Doubt, Proposal, Restart
+from gkcm.core.tracking.explanation import leading
+from gkcm.core.tracking.rivals import Rivals
+from gkcm.core.tracking.rows import FIX, FROM_LOOSE_SURVEY, FROM_SURVEY, Edit
+from gkcm.core.tracking.setup import Setup
+
+_STRAIN_SIGMAS = 2.4  # A state that has been pulled this far from its prior suggests a mistake.
+_FEWEST_RANGES = 4
+_WILD_RUN = 3  # Wild fixes in a row that propose their place.
+_FIX_SIGMAS = 3.0  # The sigma of that place, in the fix's own.
+
+
+class Pace(Struct):
+    """Spaces out a proposer's turns, ever more widely while they change nothing."""
+
+    wait: int = 0
+    rest: int = 0
+
+    def is_due(self) -> bool:
+        self.wait -= 1
+        return self.wait < 0
+
+    def back_off(self, least: int, most: int) -> None:
+        self.wait = self.rest = min(max(2 * self.rest, least), most)
+
+
+class RelocationState(Struct):
+    heard: int = 0  # Ranges to surveyed beacons.
+    graph: GraphState = field(default_factory=GraphState)
+    cliques: Pace = field(default_factory=Pace)
+    mistakes: Pace = field(default_factory=Pace)
+    fixes: Pace = field(default_factory=Pace)
+
+
+class Relocation:
+    def __init__(self, setup: Setup, rivals: Rivals, beacons: Mapping[str, Beacon]) -> None:
+        self._setup, self._rivals, self._beacons = setup, rivals, beacons
+        self._window, self._tuning = rivals.window, rivals.setting.tuning
+        self.load(RelocationState())
+
+    def load(self, state: RelocationState) -> None:
+        self.state = state
+        self._graph: LiveGraph | None = None
+
+    def wake(self) -> None:
+        """The leader has changed, so what was tried in vain may be worth trying again."""
+        for pace in (self.state.cliques, self.state.mistakes, self.state.fixes):
+            pace.wait, pace.rest = min(pace.wait, 2 * self._tuning.restart_rest), 0
+
+    def from_ranges(self, index: int) -> Iterator[Proposal]:
+        state, tuning = self.state, self._tuning
+        if not self._window.rows["survey_var"][index]:
+            return
+        state.heard += 1
+        cliques_due, mistakes_due = state.cliques.is_due(), state.mistakes.is_due()
+        if state.heard < _FEWEST_RANGES:
+            return
+        is_troubled = (cliques_due or mistakes_due) and (state.heard < tuning.setup_ranges or self._is_lost())
+        state.cliques.wait = max(state.cliques.wait, cliques_due)
+        if is_troubled and cliques_due and tuning.vehicle_vertices and (scene := self._scene()):
+            proposals = scene.from_clique(self._clique(scene))
+            if proposals:
+                state.cliques.back_off(tuning.restart_rest, tuning.longest_restart_rest)
+            yield from proposals
+        if mistakes_due and state.heard >= 2 * tuning.restart_rest and tuning.setup_ranges:
+            state.mistakes.wait = tuning.restart_rest
+            if (is_troubled or max(self._strains().values()) > _STRAIN_SIGMAS) and (scene := self._scene()):
+                state.mistakes.back_off(2 * tuning.restart_rest, tuning.longest_restart_rest)
+                yield from scene.from_mistakes()
+        if state.heard % tuning.audit_ranges == 0:
+            yield from self._audit()
+
+    def _audit(self) -> Iterator[Birth]:
+        """Loosen each of the most strained surveys in turn, from where its track began. That is done while
+        one is clearly strained, and once in any case, just before the window loses the start."""
+        window, leader, strains = self._window, self._rivals.leader, self._strains()
+        tracks = {name: leader.track(self._beacons[name].slot) for name in strains}
+        tied = [name for name, known in tracks.items() if known.origin == FROM_SURVEY]
+        is_last_chance = (
+            0 <= self._setup.settings.window * len(tied) - self.state.heard < self._tuning.audit_ranges
+        )
+        if len(tied) + bool(leader.beam.progress["fixes_for"][0]) < 3:
+            return
+        if is_last_chance or max(strains[name] for name in tied) > _STRAIN_SIGMAS:
+            for name in sorted(tied, key=lambda name: -strains[name])[: self._tuning.rivals]:
+                own, known = window.of(self._beacons[name].number), tracks[name]
+                if known.born_t >= window.times[0] and cmath.isnan(known.source):
+                    edit = Edit(birth=FROM_LOOSE_SURVEY, slot=self._beacons[name].slot, place=known.survey)
+                    edit.place_var, first = (
+                        LOOSE_SURVEY_M**2,
+                        window.rows["track"][own, T].searchsorted(known.born_t),
+                    )
+                    yield Birth(Doubt.LOOSE_SURVEY, int(own[first]), edit, own)
+
+    def _scene(self) -> Scene | None:
+        """The latest ranges to surveyed beacons, unless they are all of one that lies still."""
+        rows, tuning = self._window.rows, self._tuning
+        indices = np.flatnonzero(rows["survey_var"])[-max(tuning.setup_ranges, tuning.vehicle_vertices) :]
+        if (rows["survey"][indices] == rows["survey"][indices[0]]).all():
+            return None
+        is_start = self.state.heard <= len(indices)
+        return Scene(self._rivals, indices, self._setup.frame.heading_sigma_rad, is_start)
+
+    def _surveyed(self) -> list[Beacon]:
+        slots = set(
+            self._window.rows["slot"][self._window.rows["survey_var"] > 0][
+                -self._tuning.setup_ranges :
+            ].tolist()
+        )
+        return [each for each in self._beacons.values() if each.slot in slots]
+
+    def _is_lost(self) -> bool:
+        """Does a surveyed beacon miss its ranges, or lie away from its survey?"""
+        tracks = [(each.life, self._rivals.leader.track(each.slot)) for each in self._surveyed()]
+        return any(
+            life is not Life.TRACKING or known.origin != FROM_SURVEY or known.misses >= self._tuning.patience
+            for life, known in tracks
+        )
+
+    def _strains(self) -> dict[str, float]:
+        """A mistake that is small still passes the ranges, but pulls the states away from their priors. This
+        is by how many sigmas, for each surveyed beacon."""
+        mean, _, levels = leading(self._rivals.leader.beam)
+        strains, shared = {}, abs(mean[SOUND_SCALE]) / levels[SOUND_SCALE] / 2
+        for beacon in self._surveyed():
+            at, row = (
+                VEHICLE_SIZE + beacon.slot * BEACON_SIZE,
+                self._window.rows[self._window.of(beacon.number)[-1]],
+            )
+            moved = abs(complex(*mean[at : at + 2]) - row["survey"]) / math.sqrt(row["survey_var"])
+            strains[beacon.name] = math.hypot(moved, mean[at + TURNAROUND] / TURNAROUND_SIGMA_M, shared)
+        return strains
+
+    def _clique(self, scene: Scene) -> Indices:
+        """Bring the graph up to the latest ranges, and give where in the scene its largest clique is."""
+        count = self._tuning.vehicle_vertices
+        if self._graph is None:
+            checks = functools.partial(
+                vehicle_checks, threshold=chi_squared_threshold(self._setup.settings.confidence)
+            )
+            self._graph = LiveGraph(blank(Circle, count), checks, self.state.graph)
+        serials = self._window.serials(scene.indices[-count:]).tolist()
+        self._graph.keep(serials)
+        for serial, circle in zip(serials, scene.circles()[-count:], strict=True):
+            if serial not in self._graph.serials.values():
+                self._graph.add(serial, circle)
+        return self._window.among(scene.indices, self._graph.clique())
+
+    def from_fixes(self, index: int) -> Iterator[Restart]:
+        """The vehicle has been where the fixes say since they turned wild."""
+        leader, rows, tuning = self._rivals.leader, self._window.rows, self._tuning
+        progress = leader.beam.progress[0]
+        run = leader.beam.hypotheses["wild_fixes"][progress["leader"]]
+        if not run:
+            self.state.fixes = Pace()
+        elif run >= _WILD_RUN and self.state.fixes.is_due():
+            self.state.fixes.back_off(tuning.restart_rest, tuning.longest_restart_rest)
+            start = int(np.flatnonzero(rows["kind"][: index + 1] == FIX)[-min(run, tuning.rival_rows) :][0])
+            edit = Edit(
+                vehicle=rows["fix"][start],
+                vehicle_var=(_FIX_SIGMAS * rows["sigma_m"][start]) ** 2,
+                delay_m=progress["delay_m"],
+                mistakes=progress["mistakes"],
+            )
+            yield Restart(Doubt.VEHICLE_ELSEWHERE, start, edit)

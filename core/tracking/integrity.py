@@ -1,0 +1,190 @@
+"""Whether to believe the position, and what the operator should change."""
+
+import math
+from collections.abc import Iterator
+
+from gkcm.core.estimation import odometry as track
+from gkcm.core.estimation import states
+from gkcm.core.estimation.states import CLOCK, GYRO_BIAS, HEADING, PLACE
+from gkcm.core.measurements import Integrity
+from gkcm.core.tracking import channel, sites
+from gkcm.core.tracking.beacon import Life
+from gkcm.core.tracking.edits import MISTAKES, Doubt
+from gkcm.core.tracking.explanation import Explanation, leading
+from gkcm.core.tracking.hypotheses import BeaconTrack, Progress
+from gkcm.core.tracking.rivals import faults
+from gkcm.core.tracking.rows import FROM_SURVEY, MIRRORED, SWAPPED
+from gkcm.core.tracking.tracker import Tracker
+
+_APART_SIGMAS = 5.0  # Two explanations that are this far apart cannot both be near the truth.
+_LEAST_FRESH_S, _FRESH_PINGS = (
+    30.0,
+    8.0,
+)  # A source checks the position for this long, or for this many pings.
+_RESIDUAL_RATIO = 1.5  # Of a residual to the noise, where the predictions are sharp.
+_TURNED_RAD = 0.25  # More than a poor compass errs by.
+_SOUND_MPS = 1500.0
+
+_LOST = (
+    "most ranges disagree with the position: check [beacons] for swapped names, mirrored axes and wrong "
+    "depths, and the ranges for a wrong turnaround_ms, sound_speed_mps or unit"
+)
+_OVERRULED = "the ranges overrule half of the surveys or more: check [beacons] for swapped names and axes"
+_FIXES_OR_SURVEYS = (
+    "the fixes and the surveys disagree, and either may be wrong: check the receiver, and the datum, lat and "
+    "lon in [beacons]"
+)
+_FAR_FIXES = "the fixes are over 200 km from the surveys or [frame]: check the signs and order of lat and lon"
+_WILD_FIXES = "some fixes disagree with all else, and are not used: check that the receiver has not frozen"
+
+
+def integrity(tracker: Tracker, t: float) -> Integrity:
+    """`t` is the present time on the track's clock."""
+    if next(_conflicts(tracker, t), None) is not None:
+        return Integrity.CONFLICT
+    progress = _progress(tracker.rivals.leader)
+    has_fix = progress.fix_support > 0.5 and not _wild_fixes(tracker) and t - progress.fix_t < _LEAST_FRESH_S
+    agreeing = sum(
+        known.misses < tracker.tuning.lost_misses and proven for known, proven in _heard(tracker, t)
+    )
+    return (
+        Integrity.OK if agreeing + has_fix >= 2 and not tracker.frame.state.lost_var else Integrity.UNCHECKED
+    )
+
+
+def _progress(explanation: Explanation) -> Progress:
+    return Progress(*explanation.shown.progress[0].item())
+
+
+def _wild_fixes(tracker: Tracker) -> int:
+    beam = tracker.rivals.leader.shown
+    return int(beam.hypotheses["wild_fixes"][beam.progress["leader"][0]])
+
+
+def _heard(tracker: Tracker, t: float) -> list[tuple[BeaconTrack, bool]]:
+    """The track of each beacon that has been heard lately, and whether its ranges have borne it out."""
+    tracks = [BeaconTrack(*each) for each in tracker.rivals.leader.shown.tracks.tolist()]
+    return [
+        (tracks[each.slot], each.life is Life.TRACKING)
+        for each in tracker.beacons.values()
+        if 0 <= each.slot < len(tracks) and tracks[each.slot].origin
+        if t - each.last_t < max(_LEAST_FRESH_S, _FRESH_PINGS * each.interval_s)
+    ]
+
+
+def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
+    """The advice for each way in which the sources disagree and the filter cannot tell which is right."""
+    tuning, frame, weights = tracker.tuning, tracker.frame, tracker.rivals.weights()
+    lost = [
+        known.misses >= tuning.lost_misses
+        and known.misses * (known.hits + 1) >= tuning.lost_misses * (known.heard - known.misses + 1) / 2
+        for known, _ in _heard(tracker, t)
+    ]
+    if len(lost) > 1 and 2 * sum(lost) > len(lost):
+        yield _LOST
+    if not frame.state.placed:
+        return
+    likely = [each for each, weight in weights if weight > tuning.conflict_share]
+    if any(_blames_otherwise(tracker, each) for each in likely[1:]):
+        yield ""
+    progress = _progress(tracker.rivals.leader)
+    if progress.fixes_for >= tuning.witness_fixes:
+        return
+    # With no fix to bear the surveys out, a wrong survey looks just like wrong odometry or a wrong receiver.
+    for bit in (MIRRORED, SWAPPED):
+        if any(_progress(each).mistakes & bit for each in likely):
+            yield "" if progress.mistakes & bit else _LOST
+    errors_m = sites.survey_errors_m(tracker)
+    overruled = sum(each is not None for each in errors_m.values())
+    if overruled and 2 * overruled >= len(errors_m):
+        yield _OVERRULED
+    if frame.has_far_fixes:
+        yield _FAR_FIXES
+    if errors_m and progress.fixes_against >= tuning.witness_fixes:
+        yield _FIXES_OR_SURVEYS
+
+
+def _blames_otherwise(tracker: Tracker, rival: Explanation) -> bool:
+    """Does a rival put the vehicle far from the leader, by blaming another fault? One that only takes the
+    other side of two beacons is covered by the covariance."""
+    leader = tracker.rivals.leader
+    (mean, cov, _), (other, other_cov, _) = leading(leader.shown), leading(rival.shown)
+    is_apart = math.dist(mean[:2], other[:2]) ** 2 > _APART_SIGMAS**2 * min(
+        cov[:2, :2].trace(), other_cov[:2, :2].trace()
+    )
+    is_other = faults(leader) != faults(rival) or _progress(leader).fixes_for != _progress(rival).fixes_for
+    return bool(is_apart and is_other)
+
+
+def advice(tracker: Tracker, t: float) -> list[str]:
+    """Sentences for the operator, the likeliest mistake first."""
+    sentences = [*_mistakes(tracker), *_conflicts(tracker, t), *_sources(tracker), *_levels(tracker)]
+    return list(dict.fromkeys(filter(None, sentences)))
+
+
+def _mistakes(tracker: Tracker) -> Iterator[str]:
+    leader = tracker.rivals.leader
+    mean, mistakes = leading(leader.shown)[0], _progress(leader).mistakes
+    surveyed = [
+        (name, sites.track_of(tracker, each))
+        for name, each in tracker.beacons.items()
+        if name in tracker.frame.surveys
+    ]
+    swapped = [
+        name
+        for name, known in surveyed
+        if known.origin == FROM_SURVEY and known.survey != tracker.frame.survey(name)
+    ]
+    figures = {
+        "delay_m": mean[CLOCK],
+        "delay_ms": 2000 * mean[CLOCK] / _SOUND_MPS,
+        "names": " and ".join(swapped),
+    }
+    yield from (doubt.advice.format(**figures) for bit, doubt in MISTAKES.items() if mistakes & bit)
+    # A gyro's drift turns the odometry too, but is no mistake.
+    drift_rad = mean[GYRO_BIAS] * _progress(leader).track[track.T]
+    turn_rad = min(abs(math.remainder(mean[HEADING] - each, math.tau)) for each in (0.0, drift_rad))
+    if (
+        turn_rad > max(_TURNED_RAD, 3 * tracker.setup.frame.heading_sigma_rad)
+        and surveyed
+        and not mistakes & MIRRORED
+    ):
+        yield Doubt.FRAME_TURNED.advice.format(degrees=math.degrees(turn_rad))
+    for name, error_m in sites.survey_errors_m(tracker).items():
+        if error_m is not None:
+            yield Doubt.WRONG_SURVEY.advice.format(name=name, error_m=error_m)
+
+
+def _sources(tracker: Tracker) -> Iterator[str]:
+    progress, frame = _progress(tracker.rivals.leader), tracker.frame
+    if (
+        min(progress.fixes_for, progress.fix_support + 1)
+        and max(_wild_fixes(tracker), progress.fixes_against) > 3 * tracker.tuning.witness_fixes
+    ):
+        yield _WILD_FIXES
+    if frame.has_far_fixes:
+        yield _FAR_FIXES
+    for name in frame.beyond_reach:
+        yield f"the survey of beacon {name} is over 200 km away, and is not used: check its lat and lon"
+    if tracker.refused_t > tracker.log.now - tracker.settings.pose_wait_s:
+        yield f"more than {tracker.settings.max_beacons} beacons are being heard: raise max_beacons"
+
+
+def _levels(tracker: Tracker) -> Iterator[str]:
+    """A sentence for each learnt level that sits at its bound."""
+    tracked = [each for each in tracker.beacons.values() if each.life is Life.TRACKING]
+    for beacon in tracked:
+        # Where the predictions are vague, as of a moving source, a noise may seem narrower than it is. The
+        # residuals hold both, so they bound it.
+        ratio = sites.track_of(tracker, beacon).noise_ratio or 1.0
+        ratio = max(
+            ratio, min(math.sqrt(tracker.log.tallies[beacon.name].mean_square) / _RESIDUAL_RATIO, 1.0)
+        )
+        if abs(math.log(ratio)) > math.log(channel.WIDEST_RATIO / 1.2):
+            bound, change = ("at least", "raise") if ratio > 1 else ("at most", "lower")
+            noise = f"{bound} {ratio * beacon.declared_m:.2g} m, not the declared {beacon.declared_m:g} m"
+            yield f"the range noise of beacon {beacon.name} is {noise}: {change} range_sigma_m"
+    levels = leading(tracker.rivals.leader.shown)[2]
+    for at, key in ((PLACE, "position_drift_m"), (HEADING, "yaw_drift_rad")):
+        if tracked and levels[at] >= states.WIDEST_DRIFT:
+            yield f"the odometry drifts at least {levels[at]:g} times as much as configured: raise {key}"

@@ -1,0 +1,99 @@
+"""The hypotheses that a beam starts with, and the one table of the jumps that it tries by itself."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gkcm.core.estimation import states
+from gkcm.core.estimation.kalman import Floats
+from gkcm.core.estimation.states import (
+    CLOCK_DRIFT,
+    CURRENT,
+    CURRENT_SQUARED,
+    HEADING,
+    KINDS,
+    PLACE,
+    RECKONERS,
+    SOUND_SCALE,
+    SWING,
+    SWING_M,
+    WIDEST_DRIFT,
+)
+from gkcm.core.numerics.records import Table, blank, table_of
+from gkcm.core.tracking.channel import Channel
+from gkcm.core.tracking.hypotheses import LEVELS, BeaconTrack, BeamState, Hypothesis, Progress, Spell
+from gkcm.core.tracking.jumps import AT_BEND, AT_BIRTH, AT_RESTART, AT_STUMBLE, IN_CLUTTER, IN_TURN, Jump
+from gkcm.core.tuning import Tuning
+
+Change = tuple[Floats, Floats, Floats]  # The factors and bounds of a Jump.
+
+_SAME: Change = np.ones(LEVELS), np.zeros(LEVELS), np.full(LEVELS, math.inf)
+_AFRESH = ("compass", "as configured", "poor gyro", "adrift")
+_AFRESH_ROWS = 192  # Among heavy clutter a wrong leader can last, so it is challenged afresh this often.
+# The noises that a dive starts with, over the declared, since near echoes can pass for noise.
+_NARROW, _WIDE, _WIDEST = 0.25, 2.4, 10.0
+
+
+def first_beam(tuning: Tuning, sound_sigma: float) -> BeamState:
+    """Every kind with the declared noise, and the plain kinds with a narrower one and with wider ones."""
+    plain = KINDS[: len(RECKONERS)]
+    kinds = np.concatenate([KINDS, plain, plain, plain])
+    kinds[:, SOUND_SCALE] = sound_sigma
+    ratios = np.repeat([1.0, _NARROW, _WIDE, _WIDEST], [len(KINDS), *[len(plain)] * 3])
+    hypotheses, progress = blank(Hypothesis, len(kinds)), blank(Progress, 1)
+    hypotheses["levels"], hypotheses["tree"] = kinds, np.arange(len(kinds))
+    hypotheses["sharpness"], hypotheses["least_ratio"] = (ratios < 1) / ratios, (ratios > 1) * ratios
+    weights = np.minimum(tuning.wide_ratio / ratios, 1.0) ** tuning.declared_nats
+    hypotheses["weight"] = np.log(weights / weights.sum())
+    progress["lagged"], progress["trees"] = -1, len(kinds)
+    covs = np.array([states.prior_covariance(levels) for levels in kinds])
+    means = np.zeros(covs.shape[:2])
+    means[:, CURRENT_SQUARED] = 2 * covs[:, CURRENT, CURRENT]
+    spells = blank(Spell, 0).reshape(len(kinds), 0)
+    return BeamState(means, covs, hypotheses, spells, blank(BeaconTrack, 0), blank(Channel, 0), progress)
+
+
+def _scaled(at: Any, factor: float, least: Any, most: Any) -> Change:
+    factors, lows, highs = (each.copy() for each in _SAME)
+    factors[at], lows[at], highs[at] = factor, least, most
+    return factors, lows, highs
+
+
+def _reckoner(name: str) -> Change:
+    """Another kind of odometry in the same water."""
+    at = [i for i in range(SWING) if i not in (SOUND_SCALE, CLOCK_DRIFT)]
+    levels = KINDS[RECKONERS.index(name), at]
+    return _scaled(at, 1, levels, levels)
+
+
+_CLOCK = _scaled(CLOCK_DRIFT, 1, KINDS[:, CLOCK_DRIFT].max(), math.inf)
+_WATERS = _CLOCK, _scaled(SWING, 3, SWING_M / 3, 3 * SWING_M), _scaled(SWING, 1 / 3, 0, math.inf)
+_BOUNDS = (PLACE, 0.03, WIDEST_DRIFT), (HEADING, 0.003, WIDEST_DRIFT), (CURRENT, 0.03, 2.0)
+_DRIFTS = [_scaled(at, factor, *bounds) for factor in (3, 1 / 3) for at, *bounds in _BOUNDS]
+
+
+def _jumps(tuning: Tuning) -> Iterator[Jump]:
+    nats, rows, step = tuning.jump_nats, tuning.jump_rows, tuning.noise_step
+    # At every other turn the leader is another kind of vehicle, or has one level changed.
+    kinds = [each for k in range(6) for each in (_DRIFTS[k], _reckoner(RECKONERS[k]), _WATERS[k % 3])]
+    for turn, change in enumerate(kinds):
+        yield Jump(*change, IN_TURN, nats, 2 * len(kinds) * rows, 2 * turn * rows)
+    # At the turns between, it has slipped, and perhaps has another noise.
+    for turn, factor in enumerate((0.8 * step, 1 / step, 1.0, 1 / step)):
+        when = 8 * rows, (2 * turn + 1) * rows
+        yield Jump(*_SAME, IN_TURN, nats, *when, slips=True, jolt_m=tuning.slip_jolt_m, noise_factor=factor)
+    yield Jump(*_SAME, AT_STUMBLE, nats, slips=True, jolt_sigmas=1.0)
+    yield Jump(*_SAME, AT_BEND, nats)
+    # The leader may have learnt its odometry's errors from false ranges.
+    afresh: dict[str, Any] = {"forgets": True, "slips": True, "jolt_sigmas": tuning.jolt_sigmas}
+    for name in _AFRESH:
+        yield Jump(*_reckoner(name), AT_BIRTH, nats, **afresh)
+        yield Jump(*_reckoner(name), IN_CLUTTER, nats, _AFRESH_ROWS, rows // 2, **afresh)
+    for change in (*map(_reckoner, RECKONERS), *_WATERS[:2]):
+        yield Jump(*change, AT_RESTART, math.log(len(RECKONERS) + 2), forgets=True)
+
+
+def jump_table(tuning: Tuning) -> Table:
+    return table_of(*_jumps(tuning))

@@ -1,0 +1,108 @@
+"""Jumps: variants of the beam's leader, each put on trial as a new tree, so that no mistake is for ever.
+
+`jump_table.py` lists them, with their rates. This module makes them.
+"""
+
+import cmath
+import math
+from typing import Annotated
+
+from msgspec import Struct
+
+from gkcm.core.estimation import changes, products
+from gkcm.core.estimation import odometry as track
+from gkcm.core.estimation.kalman import Floats
+from gkcm.core.estimation.plane import vector
+from gkcm.core.numerics.bitset import NONE, integers, subroutine
+from gkcm.core.numerics.records import Table
+from gkcm.core.tracking.channel import usual_noise
+from gkcm.core.tracking.hypotheses import LAG, LEVELS, Beam, duplicate, first_state, gaussian
+
+# What sets a jump off: the count of rows, that count among heavy clutter, two misses after a run of hits, the
+# end of a straight leg, a beacon's birth from a clique, or a restart.
+IN_TURN, IN_CLUTTER, AT_STUMBLE, AT_BEND, AT_BIRTH, AT_RESTART = integers(range(6))
+_STUMBLE_HITS = 0.75  # The share of the rows before a stumble that were direct.
+
+
+class Jump(Struct):
+    # Each level of the leader's kind is multiplied by its factor, and then kept within these bounds.
+    factors: Annotated[Floats, "f8", LEVELS]
+    least: Annotated[Floats, "f8", LEVELS]
+    most: Annotated[Floats, "f8", LEVELS]
+    trigger: int
+    nats: float  # It starts this far behind the leader.
+    period: int = 1  # It is made at the rows whose count leaves `phase` when divided by this.
+    phase: int = 0
+    forgets: bool = False  # The odometry's errors go back to the new kind's priors.
+    slips: bool = False  # The heading is loosened, and so is each beacon that is free to move.
+    jolt_m: float = 0.0  # The vehicle is loosened by this,
+    jolt_sigmas: float = 0.0  # and by this many times the size of what set the jump off.
+    noise_factor: float = 1.0  # The noise is this many times the learnt one.
+
+
+@subroutine
+def is_cluttered(beam: Beam) -> bool:
+    """Does the leader call few of the recent rows direct? Nameless ranges are mostly other beacons'."""
+    direct = 0
+    for k in range(LAG):
+        direct += beam.hypotheses[beam.progress.leader].labels[k] >= 0
+    return direct < beam.tuning.cluttered_share * LAG and not beam.progress.is_nameless
+
+
+@subroutine
+def has_stumbled(beam: Beam) -> bool:
+    """Have the last two rows missed, after a long run in which hardly any did?"""
+    labels, now, hits = beam.hypotheses[beam.progress.leader].labels, beam.progress.weighed, 0
+    for back in range(3, 3 + LAG // 2):
+        hits += labels[(now - back) % LAG] >= 0
+    last = max(labels[(now - 1) % LAG], labels[(now - 2) % LAG])
+    return bool(last < 0 <= labels[(now - 3) % LAG] and hits >= _STUMBLE_HITS * (LAG // 2))
+
+
+@subroutine
+def ends_leg(beam: Beam, step: Floats) -> bool:
+    """Does this step end the first long straight leg since a beacon was born? On such a leg the odometry's
+    drift can seem to tell a beacon from its mirror image, so the leader may have the wrong side."""
+    progress, move = beam.progress, vector(step, track.X)
+    if not abs(move) or not beam.tuning.bend_rad:
+        return False
+    if abs(progress.leg) and abs(cmath.phase(move / progress.leg)) > beam.tuning.bend_rad:
+        if progress.is_one_sided and abs(progress.leg) > LAG // 2 * abs(move):
+            progress.is_one_sided = False
+            return True
+        progress.leg = 0j
+    progress.leg += move
+    return False
+
+
+@subroutine
+def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size_m: float) -> None:
+    """Make each jump that this trigger sets off, and that is due."""
+    progress, tuning, end = beam.progress, beam.tuning, beam.means.shape[1]
+    for j in range(len(jumps)):
+        jump = jumps[j]
+        if jump.trigger != trigger or progress.weighed % jump.period != jump.phase:
+            continue
+        h = duplicate(beam, progress.leader)
+        state, hypothesis, before = gaussian(beam, h), beam.hypotheses[h], beam.hypotheses[progress.leader]
+        hypothesis.weight -= jump.nats
+        hypothesis.born, hypothesis.tree = progress.weighed, progress.trees
+        progress.trees += 1
+        for i in range(LEVELS):
+            hypothesis.levels[i] = min(max(before.levels[i] * jump.factors[i], jump.least[i]), jump.most[i])
+        changes.change_kind(
+            state, end, before.levels[:], hypothesis.levels[:], progress.track[track.T] - progress.start_t
+        )
+        if jump.forgets:
+            changes.forget(state, end, hypothesis.levels[:])
+        if jump.slips:
+            changes.slip(state, end, tuning.slip_rad, jump.jolt_m + jump.jolt_sigmas * size_m)
+            for slot in range(len(beam.tracks)):
+                slip_m = tuning.slip_sigmas * noise_m * beam.tracks[slot].freedom
+                products.move_beacon(state, first_state(slot), 0j, slip_m**2)
+        if jump.noise_factor != 1:
+            ratio = jump.noise_factor * math.exp(usual_noise(beam.tracks, NONE))
+            hypothesis.sharpness = 1 / ratio if jump.noise_factor < 1 else 0.0
+            hypothesis.least_ratio = ratio if jump.noise_factor > 1 else 0.0
+        if trigger == AT_BEND:
+            changes.forget_sides(state, end, progress.leg)
