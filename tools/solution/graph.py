@@ -33,7 +33,7 @@ from gkcm.tools.solution.walks import Walks, sigmas_m
 
 _CONVERGED = 0.01  # half a chi-squared
 _CONVERGED_SHARE = 2e-5
-_MOST_STEPS = 40
+_USUAL_STEPS, _MOST_STEPS = 3, 40
 _SLIPPED_ROOT = 0.5  # of the weight of a step that misses by seven sigmas
 _LEAST_VAR = 1e-14  # of any state in a step, since some have no noise of their own
 _LEAST_PLACE_VAR = 1e-6
@@ -133,8 +133,8 @@ class Graph:
         so if the track then slips, the start gets a trial without it."""
         direct = copy(self)
         if is_far:
-            self._descend(is_robust=False)
-        self._descend(is_robust=True)
+            self.descend(is_robust=False)
+        self.descend(is_robust=True)
         if is_far and self._weights.slips.min() < _SLIPPED_ROOT:
             return min(self, direct.optimise(), key=lambda graph: graph.cost)
         return self
@@ -180,23 +180,30 @@ class Graph:
         joint = self.smoother.covariance()
         return [joint[np.ix_(own[:3], own[:3])] for own in self.columns()[1]]
 
-    def _descend(self, is_robust: bool) -> None:
-        for _ in range(_MOST_STEPS):
-            fall = self._step(is_robust)
-            if fall < max(_CONVERGED, _CONVERGED_SHARE * self.cost) * (1 if is_robust else 100):
+    def descend(self, is_robust: bool, most_steps: int = _MOST_STEPS) -> None:
+        """A descent that creeps gains little for its work, so less is asked of it as the steps add up."""
+        for count in range(most_steps):
+            fall = self._step(is_robust, is_creeping=count >= _USUAL_STEPS)
+            if fall < max(_CONVERGED, _CONVERGED_SHARE * self.cost) * (count + (1 if is_robust else 100)):
                 break
 
-    def _step(self, is_robust: bool) -> float:
-        """Returns the fall in the cost."""
-        whiten, before = self._eliminate(is_robust)[0], self.cost
-        smoothed, walks = self.smoother.solve(), np.zeros_like(self.estimate.walks)
+    def _step(self, is_robust: bool, is_creeping: bool) -> float:
+        """Returns the fall in the cost. A step is halved until the cost falls. Reweighting makes it creep
+        where many weights are changing, and a step is then doubled for as long as that helps."""
+        whiten, at, before = self._eliminate(is_robust)[0], self.estimate, self.cost
+        smoothed, walks = self.smoother.solve(), np.zeros_like(at.walks)
         walks[self.used[:, None], self._walks.active] = smoothed.walks[self._term_rows[0]]
-        for share in 0.5 ** np.arange(10):
-            moved = self._moved(share * smoothed.nodes, share * self.smoother.constants, share * walks)
+
+        def falls(share: float) -> bool:
+            moved = self._moved(at, share * smoothed.nodes, share * self.smoother.constants, share * walks)
             offsets, terms = self.problem.links(moved.states).offsets, self.sensors.terms(moved)
-            if (cost := self._losses(moved, offsets, whiten, terms, is_robust)[0]) < before:
+            if (cost := self._losses(moved, offsets, whiten, terms, is_robust)[0]) < self.cost:
                 self.estimate, self.cost = moved, cost
-                break
+            return self.estimate is moved
+
+        share = next(filter(falls, 0.5 ** np.arange(10)), 0.0)
+        while is_creeping and share >= 1 and falls(2 * share):
+            share *= 2
         return before - self.cost
 
     def _eliminate(self, is_robust: bool) -> tuple[Floats, tuple[Term, Term, Term], Weights]:
@@ -289,12 +296,12 @@ class Graph:
         offsets[ranges] = self._walks.offsets(self.estimate)
         return Rows(self._row_links, table, walks, kept, offsets, variances)
 
-    def _moved(self, nodes: Floats, constants: Floats, walks: Floats) -> Estimate:
+    def _moved(self, at: Estimate, nodes: Floats, constants: Floats, walks: Floats) -> Estimate:
         """A change of heading bends each place's step, so that turning the whole scene distorts nothing."""
-        at, change = self.estimate, np.zeros_like(self.estimate.states)
+        change = np.zeros_like(at.states)
         change[:, self.problem.active] = nodes
         turns, (rig, sites) = change[:, HEADING], (constants[each] for each in self.columns())
-        site_turns = np.array([turns[self.problem.ranges.before[site.ranges]].mean() for site in self.sites])
+        site_turns = np.bincount(self.site_of, turns[self.sensors.before]) / np.bincount(self.site_of)
         for table, x, turn in ((change, PLACE, turns), (change, CURRENT, turns), (sites, X, site_turns)):
             bent = (table[:, x] + 1j * table[:, x + 1]) * np.exp(0.5j * turn) * np.sinc(turn / math.tau)
             table[:, x], table[:, x + 1] = bent.real, bent.imag

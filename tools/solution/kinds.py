@@ -5,6 +5,7 @@ hours of the log, by their likelihood with all the states integrated out.
 """
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 
 import numpy as np
 
@@ -41,12 +42,16 @@ _FORGOTTEN_M = 300.0  # the sigma of a turnaround that nobody gave: 0.4 s
 _LEAST_FORGOTTEN_M = 3 * TURNAROUND_SIGMA_M  # less is a transponder's usual error
 _SAMPLE_NODES = 400  # over three hours. A longer log chooses on those, and the rest can only veto.
 _SAMPLE_RANGES = 2500  # likewise
+_ROUGH_STEPS = 4
 _ROUNDS = 2
 _FACTOR = 3.0
 # The levels that are scaled, and their bounds.
-_SCALED = (
+_DRIFTS = (
     (slice(PLACE, PLACE + 2), 0.01, states.WIDEST_DRIFT),
     (slice(HEADING, HEADING + 1), 0.003, states.WIDEST_DRIFT),
+)
+_SCALED = (
+    *_DRIFTS,
     (slice(CURRENT, CURRENT + 2), 0.03, 2.0),
     (slice(FIX_ERROR, FIX_ERROR + 2), 0.003, 10.0),
     (slice(SWING, SWING + 1), 0.01, 0.5),
@@ -69,6 +74,24 @@ def revise(graph: Graph) -> Graph:
                 break
         graph = rival.optimise()
     return graph
+
+
+def with_enough_drift(guess: Graph) -> Graph:
+    """If the filter's kind drifts too little, the track slips at every bend, and the solution creeps. So the
+    drifts are first raised for as long as a rough solution clearly asks for it."""
+    rough = copy(guess)
+    while not guess.problem.satellite_sigma_m:
+        rough.descend(is_robust=False, most_steps=_ROUGH_STEPS)
+        weights, rivals = rough.weights(), []
+        for at, _, most in _DRIFTS:
+            kind = rough.problem.kind.copy()
+            kind[at] *= _FACTOR
+            rivals += [rough.as_kind(kind)] if kind[at.start] <= most else []
+        scores = [each.log_evidence(weights) for each in rivals]
+        if not scores or max(scores) < rough.log_evidence(weights) + _WATER_NATS:
+            break
+        rough = rivals[int(np.argmax(scores))]
+    return guess.as_kind(rough.problem.kind)
 
 
 def with_forgotten_turnarounds(graph: Graph) -> Graph:

@@ -46,7 +46,7 @@ def first_solution(problem: Problem, sites: list[Site]) -> Graph:
     graph = Graph(problem, sites, at).refracted()
     for index in range(len(sites)):
         constants[index, :3] = RigidFit(graph, index).places()[0]
-    graph = graph.changed(constants=constants).refracted().optimise(is_far=True)
+    graph = kinds.with_enough_drift(graph.changed(constants=constants).refracted()).optimise(is_far=True)
     return _try_level(kinds.with_forgotten_turnarounds(graph))
 
 

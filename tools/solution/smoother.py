@@ -5,15 +5,16 @@ measurement of them to the next. *Constants* hold throughout, and begin with the
 
 A Kalman filter carries the nodes either side of the present link, and the walks. It takes the constants as
 given, so its mean is a linear function of them, and so is each innovation. Those innovations are independent,
-and a QR factorisation of them gives the constants. A pass backwards then gives everything else. This is the
+and least squares on them gives the constants. A pass backwards then gives everything else. This is the
 augmented filter and the disturbance smoother of Durbin and Koopman, "Time Series Analysis by State Space
 Methods".
 
 After a long transit the whole map is uncertain by kilometres and its parts by millimetres. The normal
-equations would square that ratio. Here all that is vague beforehand is a constant, and only QR meets it.
+equations would square that ratio. So all that is vague beforehand is a constant, for which QR can be used.
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ from gkcm.core.estimation.kalman import Floats
 from gkcm.core.numerics.bitset import Indices, subroutine
 from gkcm.core.numerics.jit import kernel
 from gkcm.core.numerics.vectors import add_scaled
+
+_LEAST_PIVOT = 1e-9  # of a column's sum of squares. With more, Cholesky's method keeps six digits.
 
 
 class Links(NamedTuple):
@@ -61,7 +64,7 @@ class Smoother:
         stacked = np.empty((len(rows.link) + len(prior), prior.shape[1]))
         _filter(links, rows, self._gains, stacked, self._sigmas, self._node_rows)
         stacked[len(rows.link) :], self._innovations = prior, stacked[: len(rows.link)]
-        root = np.asarray(np.linalg.qr(stacked, mode="r"))
+        root = _triangle(stacked)
         self._spread = np.linalg.inv(root[: prior.shape[1] - 1, :-1])
         self.constants: Floats = self._spread @ root[: len(self._spread), -1]
         # The log likelihood is the volume less the cost, but for the prior's scale and a constant.
@@ -108,6 +111,16 @@ class Smoother:
             step[second, second] = self._links.transitions[link]
             later = step.T @ later @ step
         return nodes, fits
+
+
+def _triangle(rows: Floats) -> Floats:
+    """The R of their QR factorisation. Cholesky's method is several times quicker, where it is accurate."""
+    squares = rows.T @ rows
+    with suppress(np.linalg.LinAlgError):
+        root = np.linalg.cholesky(squares).T
+        if (root.diagonal() ** 2 > _LEAST_PIVOT * squares.diagonal()).all():
+            return np.asarray(root, float)
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 @kernel

@@ -4,6 +4,7 @@ It has the filter's model and starts from the filter's estimate. What it adds is
 from the later ranges too, and the beacons' places and surveys are judged on all their ranges at once.
 """
 
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -138,9 +139,16 @@ def _part_moved(problem: Problem, whole: list[Site]) -> Graph:
     """Give a beacon a site for each place where it really lay, and revise the kind of vehicle. Not every new
     track is such a move."""
     graph = placement.first_solution(problem, whole)
+    still = Graph(
+        graph.problem, graph.sites, dataclasses.replace(graph.estimate, walks=0 * graph.estimate.walks)
+    )
+    misses_m = np.zeros(len(problem.ranges.ids))
+    misses_m[graph.used] = abs(still.residuals_m())
     pieces: list[Site] = []
     for site in whole:
-        for piece in [site] if site.reports else problem.pieces(site):
+        parts = [] if site.reports else problem.pieces(site)
+        may_have_moved = any(np.median(misses_m[part.ranges]) > _LEAST_MOVE_M / 2 for part in parts)
+        for piece in parts if may_have_moved else [site]:
             is_own = not pieces or pieces[-1].name != piece.name or pieces[-1].reports != piece.reports
             if is_own or min(len(piece.ranges), len(pieces[-1].ranges)) >= placement.LEAST_RANGES:
                 pieces.append(piece)

@@ -68,3 +68,12 @@ def test_with_no_rows_the_links_carry_the_prior():
     prior, links, rows = chain(np.random.default_rng(0), [], 0)
     nodes = Smoother(prior, links, rows).solve().nodes
     assert nodes[1] == pytest.approx(links.transitions[0] @ prior[:STATES, -1] + links.offsets[0])
+
+
+def test_a_difference_known_to_a_millimetre_leaves_a_sum_as_vague_as_its_prior():
+    links = Links(np.ones((1, 1, 1)), np.zeros((1, 1)), np.ones((1, 1, 1)))
+    none, table = np.zeros((1, 0)), np.array([[-1e3, 0, 0, 1e3, 5e3]])
+    rows = Rows(np.zeros(1, int), table, none.astype(int), none, none, none)
+    smoother = Smoother(np.eye(2, 3) / 1e5, links, rows)
+    assert smoother.constants == pytest.approx([-2.5, 2.5])
+    assert smoother.covariance().sum() == pytest.approx(2e10)

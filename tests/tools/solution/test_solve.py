@@ -224,7 +224,7 @@ def test_a_solver_failure_leaves_dead_reckoning_and_says_so(plain, monkeypatch):
     def fail(*_, **__):
         raise np.linalg.LinAlgError("Singular\nmatrix")
 
-    monkeypatch.setattr(np.linalg, "qr", fail)
+    monkeypatch.setattr(np.linalg, "inv", fail)
     solution = solved(plain[0])
     assert np.array_equal(solution.track, solution.dead_reckoning, equal_nan=True)
     assert "the solver failed: Singular matrix" in solution.summary()
