@@ -57,7 +57,7 @@ class SeaTrial:
         route = routes.through(_TRANSDUCER_DEPTH_M, *corners)
         ranging = Ranging(cycle_s=9, sigma_m=0.3, shadowed=0.1)
         mission = Mission(route=route, vehicle=_BOAT, water=_WATER, beacons=BEACONS, ranging=ranging)
-        return Dive(self._seed + 1_000_000, mission)  # so that it shares no errors with the dive
+        return Dive(2 * self._seed, mission)
 
     @functools.cached_property
     def dive(self) -> Dive:
@@ -68,7 +68,7 @@ class SeaTrial:
             beacons=BEACONS,
             ranging=Ranging(cycle_s=9, sigma_m=0.3),
         )
-        return Dive(self._seed, mission, fixes=True)
+        return Dive(2 * self._seed + 1, mission, fixes=True)  # it shares no errors with the boat
 
     def files(self) -> dict[str, str]:
         """The text of each, by its name."""
