@@ -8,6 +8,7 @@ from gkcm.core import limits
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.states import CLOCK, HEADING, SOUND_SCALE
+from gkcm.core.measurements import Integrity
 from gkcm.tools.solution import motion, pattern, placement
 from gkcm.tools.solution.graph import Graph
 from gkcm.tools.solution.guide import Guide
@@ -51,6 +52,23 @@ def describe(guide: Guide, graph: Graph, solution: Solution) -> None:
             *_turnarounds(graph, guide.config.acoustics.sound_speed_mps),
             *_rig(graph),
         ]
+
+
+def allow_for_conflict(guide: Guide, solution: Solution) -> None:
+    """The solution follows the filter's leading explanation alone, but the filter's covariance covers all."""
+    live = guide.position()
+    if live is None or live.integrity is not Integrity.CONFLICT or guide.satellite_sigma_m:
+        return
+    assert solution.sigmas_m is not None and solution.axis_sigmas_m is not None
+    doubt_m = widest_sigma(np.array(live.covariance))
+    solution.sigmas_m = np.hypot(solution.sigmas_m, doubt_m)
+    solution.axis_sigmas_m = np.hypot(solution.axis_sigmas_m, doubt_m)
+    for beacon in solution.beacons:
+        beacon.covariance[:2, :2] += doubt_m**2 * np.eye(2)
+    solution.notes.append(
+        "the sources are still in conflict at the end of the log, so this solution may be far wrong, "
+        "whatever its sigmas say: follow the filter's advice and replay again"
+    )
 
 
 def _track(guide: Guide, graph: Graph, covariances: Floats, solution: Solution) -> None:

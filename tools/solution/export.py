@@ -135,7 +135,7 @@ def _cut(points: np.ndarray) -> list[np.ndarray]:
 
 def write_survey(path: Path, solution: Solution) -> None:
     """Each beacon's last place."""
-    lines = ["# Beacons that `gkcm replay` placed."]
+    lines = ["# Beacons that `gkcm replay` placed.", *(f"# {printable(each)}" for each in solution.remarks())]
     if not solution.origin:
         frame = (
             "the frame of that dive's surveys"

@@ -2,13 +2,15 @@
 
 That is the whole track as the filter read it, the kind of vehicle that it learnt, and its estimate every few
 seconds. Dead reckoning is no place to start an optimiser from once its heading has drifted, but that estimate
-is.
+is. If the filter ends by blaming a mistake in the set-up, the batch solution takes that mistake as corrected.
 """
 
 import cmath
 import math
 from array import array
 from collections import defaultdict
+from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +21,19 @@ from gkcm.core.intake import is_usable
 from gkcm.core.measurements import Fix, Odometry, Range, Verdict
 from gkcm.core.refraction import Refraction
 from gkcm.core.stream import RangeFilter
+from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, MIRRORED, SWAPPED
 from gkcm.onboard.config import Config
 
 _SAMPLE_S = 10.0
 _FRAME_TURN_RAD = 0.3  # between two samples: no correction is so large, so the frame has turned
+
+
+class _Sample(NamedTuple):
+    t: float
+    reckoned: complex
+    moves: int
+    states: Floats
+    mistakes: int
 
 
 class Guide(RangeFilter):
@@ -45,8 +56,10 @@ class Guide(RangeFilter):
         self.fixes: list[tuple[float, Fix]] = []  # with their times on the track's clock
         self.births: dict[str, set[float]] = defaultdict(set)  # when each track of a beacon began
         self.tied: dict[str, bool] = {}  # whether a beacon's survey is believed
+        self.beacons = dict(config.beacons)  # with swapped names put right
+        self.is_delayed = False  # the filter found one long delay in all the ranges
         self._rows, self._newest = array("d"), self.view.track.newest
-        self._samples: list[tuple[float, complex, int, Floats]] = []
+        self._samples: list[_Sample] = []
 
     def add_odometry(self, pose: Odometry) -> list[Verdict]:
         verdicts, row = super().add_odometry(pose), self.view.track.newest
@@ -57,7 +70,7 @@ class Guide(RangeFilter):
             self._newest = row
             self._rows.fromlist(row)
             self.times.append(pose.t)
-            if not self._samples or abs(row[track.T] - self._samples[-1][0]) >= _SAMPLE_S:
+            if not self._samples or abs(row[track.T] - self._samples[-1].t) >= _SAMPLE_S:
                 self._sample()
         return verdicts
 
@@ -77,15 +90,31 @@ class Guide(RangeFilter):
         verdicts = super().finish()
         if self.times:
             self._sample()
+            self._correct(self._samples[-1].mistakes)
         return verdicts
+
+    def _correct(self, mistakes: int) -> None:
+        """What the filter estimated before it knew of these is no place to start from."""
+        self._samples = list(takewhile(lambda each: each.mistakes == mistakes, self._samples[::-1]))[::-1]
+        self.is_delayed = bool(mistakes & DELAYED)
+        if mistakes & MIRRORED:  # which negates each vector's y, and the sines of the heading
+            self.rows[:, [track.Y, track.YAW, *(track.HARMONICS + 2 * k + k % 2 for k in range(4))]] *= -1
+            self._samples = [each._replace(reckoned=each.reckoned.conjugate()) for each in self._samples]
+        if mistakes & DEPTH_SIGN:
+            self.rows[:, track.DEPTH] *= -1
+        surveys = self._tracker.frame.surveys
+        for name, place in self.places().items() if mistakes & SWAPPED else ():
+            if name in surveys and self.tied.get(name):
+                distances = {other: abs(at - complex(place.x, place.y)) for other, at in surveys.items()}
+                self.beacons[name] = self.config.beacons[min(distances, key=distances.__getitem__)]
 
     def _sample(self) -> None:
         row, frame = self._newest, self.view.frame
-        while self._samples and self._samples[-1][0] >= row[track.T]:
+        while self._samples and self._samples[-1].t >= row[track.T]:
             self._samples.pop()
-        self._samples.append(
-            (row[track.T], complex(row[track.X], row[track.Y]), frame.moves, self.view.vehicle())
-        )
+        reckoned = complex(row[track.X], row[track.Y])
+        mistakes = int(self._tracker.rivals.leader.shown.progress["mistakes"][0])
+        self._samples.append(_Sample(row[track.T], reckoned, frame.moves, self.view.vehicle(), mistakes))
         for name, (born_t, tied) in self.view.beacons().items():
             self.tied[name] = tied
             if born_t is not None:
@@ -96,9 +125,18 @@ class Guide(RangeFilter):
         """The track's row at each pose."""
         return np.frombuffer(self._rows).reshape(-1, len(track.COLUMNS))
 
+    def places_believed(self, rows: Floats) -> np.ndarray:
+        """Where the filter put the vehicle at some rows of the track, as it saw that a few seconds later."""
+        times, reckoned, _, means, _ = map(np.array, zip(*self._samples, strict=True))
+        later = np.minimum(np.searchsorted(times, rows[:, track.T]), len(times) - 1)
+        back = (rows[:, track.X] + 1j * rows[:, track.Y] - reckoned[later]) * np.exp(
+            1j * means[later, HEADING]
+        )
+        return np.asarray(means[later, PLACE] + 1j * means[later, PLACE + 1] + back)
+
     def states_at(self, rows: Floats) -> Floats:
         """The vehicle's states at some rows of the track, all in the filter's last frame."""
-        times, reckoned, moves, means = map(np.array, zip(*self._samples, strict=True))
+        times, reckoned, moves, means, _ = map(np.array, zip(*self._samples, strict=True))
         places, headings = means[:, PLACE] + 1j * means[:, PLACE + 1], means[:, HEADING]
         currents = means[:, CURRENT] + 1j * means[:, CURRENT + 1]
         turned = self.view.frame.placed & (abs(np.diff(headings)) > _FRAME_TURN_RAD)

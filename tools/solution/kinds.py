@@ -130,7 +130,7 @@ def _biases(graph: Graph) -> list[tuple[Index, float, float]]:
     otherwise soak up whatever else the model lacks."""
     return [
         (TURNAROUND_LEVEL, TURNAROUND_SIGMA_M, _WATER_NATS),
-        (SOUND_SCALE, KINDS[0, SOUND_SCALE], _GAIN_NATS),
+        (SOUND_SCALE, graph.problem.sound_sigma, _GAIN_NATS),
         (PATH_LEVEL, graph.problem.path_sigma, _GAIN_NATS),
     ]
 
@@ -173,8 +173,10 @@ def _likeliest(graph: Graph) -> Floats:
         still = best.copy()
         still[SWING], still[SLOW_LEVEL] = 0.0, best[SLOW_LEVEL] or noise_m
         best = better(best, [tuned(still)])
+    best = best.copy()
+    best[PATH_LEVEL] = graph.problem.path_sigma * _HELD  # It comes last, or it would stand in for the others.
     for bias, level, nats in _biases(graph):
-        if best[bias] > level:
+        if bias == TURNAROUND_LEVEL and best[bias] > level:
             continue
         without, free = best.copy(), best.copy()
         without[bias], free[bias] = level * _HELD, level

@@ -19,6 +19,7 @@ from gkcm.core.intake import fault_in
 from gkcm.core.measurements import Range
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.settings import BeaconSettings, FilterSettings
+from gkcm.core.tuning import Tuning
 from gkcm.tools.solution import motion, satellite
 from gkcm.tools.solution.guide import Guide
 from gkcm.tools.solution.noise import USUAL_SHARES
@@ -32,7 +33,6 @@ from gkcm.tools.solution.smoother import Links
     SLOW_LEVEL,  # the sigma of a site's slow error, in metres
     SLOW_LASTS_LEVEL,  # the time for which that lasts
 ) = states.KINDS.shape[1] + np.arange(5)
-_PATH_SIGMA, _CAST_PATH_SIGMA = 0.002, 0.001
 _TETHER_S = 1000.0  # until the log says otherwise
 _SLOW_NODES = 5.0  # likewise the time for which a slow error lasts, in the spacing of the nodes
 _WIDEST_SWING = 0.05  # a swing's sigma over the typical range. With more, the map could turn or flow.
@@ -41,8 +41,10 @@ _LOST_M = 1e4  # the sigma of a start that says nothing
 # The prior on an unknown depth, in typical ranges. It lies a little below the vehicle, as most beacons do,
 # for a beacon exactly level with the track would sit on a saddle and never leave it.
 _DEPTH_GUESS, _DEPTH_SIGMA = 0.02, 0.5
-_AZIMUTH_SIGMA_RAD = math.radians(3)  # of a bearing that declares none
-_MOUNTING_SIGMA_RAD = math.radians(5)
+_TUNING = Tuning()
+# So many fixes in a row, each this far from the filter's track, are one fault, as of a frozen receiver.
+# However robust the loss, they would outvote the ranges.
+_FAULTY_FIXES, _FAULTY_SIGMAS = 15, 8.0
 _SAME_PATH_M = 0.3  # a range is refracted again once its beacon's depth or its delay has changed by more
 # The states that may be unknowns. The first three always are, and they alone can slip.
 _STATES = np.r_[
@@ -120,7 +122,12 @@ class Problem:
         spacing_s = min(max(rows[-1, track.T] / _NODES, 1.0), limits.TICK_S)
         chosen = np.unique(rows[:, track.T] // spacing_s, return_index=True)[1]
         self.nodes = rows[np.union1d(chosen, [len(rows) - 1])]
-        self.ranges, self.fixes = self._hang_ranges({**rejected, **ranges}), self._hang_fixes()
+        self.ranges, fixes = self._hang_ranges({**rejected, **ranges}), self._hang_fixes()
+        is_faulty = _faulty(fixes, guide)
+        self.fixes, self.faulty_fixes = (
+            Fixes._make(column[~is_faulty] for column in fixes),
+            int(is_faulty.sum()),
+        )
         self.is_accepted = np.array([id in ranges for id in self.ranges.ids], bool)
         lengths_m = self.ranges.lengths_m[self.is_accepted]
         self.typical_range_m = float(np.median(lengths_m)) if len(lengths_m) else 0.0
@@ -130,7 +137,7 @@ class Problem:
         self._paths_m = np.full((len(self.ranges.ids), 2), math.inf)
         arm, arm_sigma_m = self.track.arm(0.0), satellite.offset_sigma_m(guide.config.filter)
         self.rig = np.array([arm.real, arm.imag, 0.0])
-        self.rig_sigmas = np.array([arm_sigma_m, arm_sigma_m, _MOUNTING_SIGMA_RAD])
+        self.rig_sigmas = np.array([arm_sigma_m, arm_sigma_m, states.KINDS[0, states.HEAD_TURN]])
         given, usual = guide.config.filter, FilterSettings()
         self.drift_shares = np.minimum(  # of the usual drifts, in place and in heading
             [given.position_drift_m / usual.position_drift_m, given.yaw_drift_rad / usual.yaw_drift_rad], 1.0
@@ -143,9 +150,14 @@ class Problem:
             levels = satellite.levels(guide.view.levels(), self.satellite_sigma_m)
         else:
             self.guess, levels = guide.states_at(self.nodes), guide.view.levels()
-            self.guess[:, states.CLOCK] = self.guess[:, states.CLOCK_DRIFT] * self.nodes[:, track.T]
+            drifted_m = self.guess[:, states.CLOCK_DRIFT] * self.nodes[:, track.T]
+            delay_m = guide.is_delayed * (self.guess[-1, states.CLOCK] - drifted_m[-1])
+            self.guess[:, states.CLOCK], levels[states.CLOCK] = delay_m + drifted_m, abs(delay_m)
             self.guess[:, FIX_ERROR : FIX_ERROR + 2] = 0.0
-        self.path_sigma = _CAST_PATH_SIGMA if self.refraction else _PATH_SIGMA
+        self.path_sigma = _TUNING.cast_path_sigma if self.refraction else _TUNING.path_sigma
+        self.sound_sigma = (
+            _TUNING.cast_sound_sigma if self.refraction else states.KINDS[0, states.SOUND_SCALE]
+        )
         own = states.TURNAROUND_SIGMA_M, self.path_sigma, _TETHER_S, 0.0, _SLOW_NODES * spacing_s
         self._set_kind(np.r_[levels, own])
 
@@ -211,7 +223,7 @@ class Problem:
             (slice(HEADING, HEADING + 1), config.frame.heading_sigma_rad, math.pi),
         ):
             is_far = math.dist(self.guess[0, at], self.start[at]) > limits.SURVEY_SIGMAS * sigma
-            is_lost = (frame.moves and is_far) or (at.start == PLACE and not self.start_is_given)
+            is_lost = is_far or (at.start == PLACE and not self.start_is_given)
             if frame.placed and is_lost and not self.satellite_sigma_m:
                 self.start[at], sigma = self.guess[0, at], vague
             self.start_vars[at] = frame.placed * sigma**2 + 1e-10
@@ -260,7 +272,7 @@ class Problem:
             .reshape(-1, 2)
             .T
         )
-        sigmas = np.where((sigmas > 0) & (sigmas < math.inf), sigmas, _AZIMUTH_SIGMA_RAD)
+        sigmas = np.where((sigmas > 0) & (sigmas < math.inf), sigmas, _TUNING.bearing_sigma_rad)
         return Ranges(*head, variances, extra_vars, sources, azimuths, sigmas)
 
     def _hang_fixes(self) -> Fixes:
@@ -297,7 +309,7 @@ class Problem:
     def _site(self, name: str, reports: bool, members: Indices) -> Site:
         guide, frame, heard = self._guide, self._guide.view.frame, [self.ranges.heard[i] for i in members]
         known, typical_m = (
-            guide.config.beacons.get(name, BeaconSettings()),
+            guide.beacons.get(name, BeaconSettings()),
             np.median(self.ranges.lengths_m[members]),
         )
         given_m = 0.0 if any(each.source_depth is not None for each in heard) else known.depth_m
@@ -328,6 +340,13 @@ class Problem:
         cuts = np.searchsorted(times, sorted(self._guide.births[site.name])[1:])
         parts = [part for part in np.split(site.ranges, cuts) if len(part)]
         return [site._replace(ranges=part, is_tied=site.is_tied and len(parts) == 1) for part in parts]
+
+
+def _faulty(fixes: Fixes, guide: Guide) -> np.ndarray:
+    misses_m = abs(fixes.places + fixes.arms - guide.places_believed(fixes.rows))
+    is_far = misses_m > _FAULTY_SIGMAS * np.maximum(fixes.sigmas_m, limits.FIX_SIGMA_M)
+    runs = np.cumsum(~is_far)
+    return np.asarray(is_far & (np.bincount(runs, is_far)[runs] >= _FAULTY_FIXES))
 
 
 def _table(rows: list[Floats]) -> Floats:

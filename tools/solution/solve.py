@@ -19,7 +19,7 @@ from gkcm.core.estimation import states
 from gkcm.core.measurements import Outcome, Range, Verdict
 from gkcm.tools.logs.log import counted
 from gkcm.tools.solution import kinds, pattern, placement
-from gkcm.tools.solution.describe import describe, poses
+from gkcm.tools.solution.describe import allow_for_conflict, describe, poses
 from gkcm.tools.solution.graph import Graph
 from gkcm.tools.solution.guide import Guide
 from gkcm.tools.solution.problem import Problem, Site
@@ -60,6 +60,8 @@ def solve(
             describe(guide, kinds.with_biases(graph), solution)
             counts["wild fixes"] = int((graph.fix_misses() > placement.WILD_FIX_SIGMAS).sum())
             solution.fixes += len(problem.fixes.rows) - counts["wild fixes"]
+            counts["wild fixes"] += problem.faulty_fixes
+            allow_for_conflict(guide, solution)
         except (np.linalg.LinAlgError, ArithmeticError) as error:
             solution = _unaided(guide)
             solution.notes.append(f"the solver failed: {' '.join(str(error).split())[:120]}")

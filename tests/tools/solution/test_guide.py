@@ -1,0 +1,54 @@
+"""The batch solution follows the filter where that has found a mistake in the set-up."""
+
+import math
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from gkcm.core.measurements import Fix, Odometry
+from gkcm.core.settings import BeaconSettings
+from support.navigation import BEACONS, clean_dive, solved
+from support.sea import lawnmower
+
+DEEP = {name: (x, y, 90.0) for name, (x, y, _) in BEACONS.items()}
+SURVEYS = {
+    name: BeaconSettings(x=x, y=y, depth_m=depth_m, sigma_m=0.5) for name, (x, y, depth_m) in DEEP.items()
+}
+
+
+def dive_with(odometry=lambda pose: pose):
+    return clean_dive(lawnmower(3, 80), DEEP, depth=lambda t: 40 + t / 20, sigma_m=0.3, odometry=odometry)
+
+
+def worst_m(solution, dive):
+    return np.max(abs(solution.track[:, 1] + 1j * solution.track[:, 2] - dive.truth))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda pose: replace(pose, x=pose.y, y=pose.x, yaw=math.pi / 2 - pose.yaw),
+        lambda pose: replace(pose, depth=-pose.depth),
+    ],
+    ids=["north-east-down", "depth upwards"],
+)
+def test_odometry_in_the_wrong_axes_still_gives_the_true_track(spoil):
+    dive = dive_with(spoil)
+    assert worst_m(solved(dive, beacons=SURVEYS), dive) < 2
+
+
+def test_swapped_names_give_the_true_track_or_a_warning():
+    dive = dive_with()
+    solution = solved(dive, beacons=SURVEYS | {"a": SURVEYS["b"], "b": SURVEYS["a"]})
+    assert worst_m(solution, dive) < 2 or "in conflict" in solution.notes[-1]
+    assert len(solution.beacons) == 3 and len(solution.residuals_m) == len(dive.ranges)
+
+
+def test_a_frozen_receiver_is_one_fault_however_many_fixes_it_sends():
+    dive = dive_with()
+    places = [dive.truth[min(round(each.t), 60)] for each in dive.inputs if isinstance(each, Odometry)]
+    dive.inputs += [Fix(float(t), x=place.real, y=place.imag) for t, place in enumerate(places)]
+    dive.inputs.sort(key=lambda each: each.t)
+    solution = solved(dive, beacons=SURVEYS)
+    assert worst_m(solution, dive) < 3 and "wild fixes" in solution.notes[-1]
