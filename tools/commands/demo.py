@@ -62,6 +62,7 @@ enabled = false
 
 [checkpoint]
 enabled = false
+directory = "."  # for the mark of the dive, which would otherwise stay in the user's home
 """
 
 
