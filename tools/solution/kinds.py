@@ -4,6 +4,7 @@ The kind that leads the beam at the end is the best for the last few minutes. He
 hours of the log, by their likelihood with all the states integrated out.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from copy import copy
 
@@ -16,6 +17,7 @@ from gkcm.core.estimation.states import (
     CLOCK_DRIFT,
     CURRENT,
     FIX_ERROR,
+    GYRO_BIAS,
     HEADING,
     KINDS,
     PLACE,
@@ -36,7 +38,9 @@ from gkcm.tools.solution.sensors import TURNAROUND
 _GAIN_NATS = 1.0  # for which a level is changed
 _WATER_NATS = 10.0  # the prior odds against a clock that drifts, and against beacons that swing
 _SLOW_NATS = 3.0  # likewise against slow errors in the ranges
-_DRIFT_NATS = 3.0  # likewise against each factor of e by which a drift exceeds a small configured one
+# Likewise against each factor of e by which a drift exceeds the configured one. A drift can mimic what the
+# model of the ranges lacks, and gains a little from each range by that, so the odds grow with their number.
+_DRIFT_NATS, _DRIFT_NATS_EACH = 3.0, 0.01
 _HELD = 0.01  # of its level, for a bias that is not freed
 _FORGOTTEN_M = 300.0  # the sigma of a turnaround that nobody gave: 0.4 s
 _LEAST_FORGOTTEN_M = 3 * TURNAROUND_SIGMA_M  # less is a transponder's usual error
@@ -136,14 +140,14 @@ def _biases(graph: Graph) -> list[tuple[Index, float, float]]:
 
 
 def _likeliest(graph: Graph) -> Floats:
-    weights, is_told = graph.weights(), graph.problem.drift_shares < 1
+    weights = graph.weights()
     scores: dict[bytes, float] = {}
 
     def score(kind: Floats) -> float:
         if (key := kind.tobytes()) not in scores:
             waters = np.count_nonzero(kind[[CLOCK_DRIFT, SWING]])
-            drifts = float(np.log(np.maximum(kind[[PLACE, HEADING]], 1.0)) @ is_told)
-            against = _WATER_NATS * waters + _SLOW_NATS * bool(kind[SLOW_LEVEL]) + _DRIFT_NATS * drifts
+            against = _WATER_NATS * waters + _SLOW_NATS * bool(kind[SLOW_LEVEL])
+            against += (_DRIFT_NATS + _DRIFT_NATS_EACH * len(graph.used)) * _excess_drift(kind)
             scores[key] = graph.as_kind(kind).log_evidence(weights) - against
         return scores[key]
 
@@ -162,6 +166,8 @@ def _likeliest(graph: Graph) -> Floats:
                 while least <= best[at.start] * factor <= most:
                     rival = best.copy()
                     rival[at] *= factor
+                    if at.start == SLOW_LASTS_LEVEL:  # Its change from one range to the next stays the same.
+                        rival[SLOW_LEVEL] *= math.sqrt(factor)
                     if better(best, [rival]) is best:
                         break
                     best = rival
@@ -169,9 +175,11 @@ def _likeliest(graph: Graph) -> Floats:
 
     noise_m = float(np.sqrt(np.median(graph.sensors.own_vars))) if len(graph.used) else 0.0
     best = tuned(better(graph.problem.kind, _waters(graph.problem.kind, noise_m)))
-    if best[SWING]:  # it can stand in for a drift or a slow error, so still beacons get levels of their own
+    # A swing, a wide drift and slow errors can stand in for one another, which no change of one level undoes.
+    if best[SWING] or _excess_drift(best):
         still = best.copy()
         still[SWING], still[SLOW_LEVEL] = 0.0, best[SLOW_LEVEL] or noise_m
+        still[PLACE : PLACE + 2] = min(best[PLACE], 1.0)
         best = better(best, [tuned(still)])
     best = best.copy()
     best[PATH_LEVEL] = graph.problem.path_sigma * _HELD  # It comes last, or it would stand in for the others.
@@ -182,6 +190,12 @@ def _likeliest(graph: Graph) -> Floats:
         without[bias], free[bias] = level * _HELD, level
         best = free if score(free) > score(without) + nats else without
     return best
+
+
+def _excess_drift(kind: Floats) -> float:
+    """In factors of e. A gyro that nobody calibrated counts as one."""
+    is_poor = kind[GYRO_BIAS] >= KINDS[:, GYRO_BIAS].max()
+    return float(np.log(np.maximum(kind[[PLACE, HEADING]], 1.0)).sum() + is_poor)
 
 
 def _waters(kind: Floats, noise_m: float) -> Iterator[Floats]:

@@ -30,6 +30,7 @@ WORST_MEDIAN_SIGMAS = 2.0  # of the residuals; Gaussian noise gives 0.67
 WILD_FIX_SIGMAS = 5.0
 _MOST_RANGES = 200  # in the rigid fit
 _MOST_RIVALS = 2
+_HOLDING_SITES = 4  # so many others hold the track still, and a rival then starts near its optimum
 _MOST_BEND = 0.05  # of the track's extent: a rival that misses by more is not worth a trial
 _RING = np.exp(1j * np.linspace(0, math.tau, 8, endpoint=False))
 _STEPS = 25
@@ -63,7 +64,7 @@ def check(graph: Graph, index: int) -> tuple[Graph, str]:
     for place in rigid.rivals(graph.estimate.constants[index, :3]):
         constants = graph.estimate.constants.copy()
         constants[index, :3] = place
-        trials.append(graph.changed(constants=constants).optimise(is_far=True))
+        trials.append(graph.changed(constants=constants).optimise(is_far=len(graph.sites) <= _HOLDING_SITES))
     best = min(trials, key=lambda trial: trial.cost)
     place, misfit = best.estimate.constants[index], np.median(misfits(best)[best.site_of == index])
     costs = [trial.cost for trial in trials if rigid.apart(trial.estimate.constants[index], place)]
