@@ -14,6 +14,7 @@ from gkcm.tools.solution.graph import Graph
 from gkcm.tools.solution.guide import Guide
 from gkcm.tools.solution.result import Beacon, Solution, widest_sigma
 from gkcm.tools.solution.sensors import DEPTH, FORWARD, MOUNTING, PORT, SWING_X, SWING_Y, TURNAROUND
+from gkcm.tools.solution.tables import node_before
 
 _SHOWN = 0.5  # the ranges show a constant if they leave no more than this share of its prior's sigma
 _CLEAR_SIGMAS = 3.0  # from zero, at which a dive's turnaround is worth a line
@@ -78,7 +79,7 @@ def _track(guide: Guide, graph: Graph, covariances: Floats, solution: Solution) 
     def along(values: Floats) -> Floats:
         return np.interp(times, problem.nodes[:, track.T], values)
 
-    carried = problem.carry(at, rows, problem.node_before(rows))
+    carried = problem.carry(at, rows, node_before(problem.nodes, rows))
     errors = sum(along(at[:, state]) * slope for state, slope in motion.yaw_slopes(rows[:, track.YAW]))
     solution.track = poses(guide, carried.places, rows[:, track.YAW] + errors)
     solution.sigmas_m = np.sqrt(along(widest_sigma(covariances) ** 2))

@@ -84,7 +84,7 @@ def _try_level(graph: Graph) -> Graph:
     height must also cut the residuals by a factor.
     """
     free = [index for index, site in enumerate(graph.sites) if not site.has_depth]
-    if not free or graph.problem.track.state.has_depth:
+    if not free or graph.problem.has_depth:
         return graph
     depth_m, sites, constants = (
         graph.problem.nodes[0, track.DEPTH],

@@ -8,14 +8,12 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 
 from gkcm.core import limits
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
 from gkcm.core.estimation.kalman import Floats, Index
 from gkcm.core.estimation.states import FIX_ERROR, HEADING, PLACE, VEHICLE_SIZE
-from gkcm.core.intake import fault_in
 from gkcm.core.measurements import Range
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.settings import BeaconSettings, FilterSettings
@@ -24,6 +22,7 @@ from gkcm.tools.solution import motion, satellite
 from gkcm.tools.solution.guide import Guide
 from gkcm.tools.solution.noise import USUAL_SHARES
 from gkcm.tools.solution.smoother import Links
+from gkcm.tools.solution.tables import Fixes, hang_fixes, hang_ranges
 
 # More levels follow those of the filter.
 (
@@ -42,9 +41,6 @@ _LOST_M = 1e4  # the sigma of a start that says nothing
 # for a beacon exactly level with the track would sit on a saddle and never leave it.
 _DEPTH_GUESS, _DEPTH_SIGMA = 0.02, 0.5
 _TUNING = Tuning()
-# So many fixes in a row, each this far from the filter's track, are one fault, as of a frozen receiver.
-# However robust the loss, they would outvote the ranges.
-_FAULTY_FIXES, _FAULTY_SIGMAS = 15, 8.0
 _SAME_PATH_M = 0.3  # a range is refracted again once its beacon's depth or its delay has changed by more
 # The states that may be unknowns. The first three always are, and they alone can slip.
 _STATES = np.r_[
@@ -63,29 +59,6 @@ SLIPS = 3
 # The power by which a change of each state grows when the whole scene is stretched.
 _POWERS = states.POWERS[:VEHICLE_SIZE].copy()
 _POWERS[states.DEVIATION + np.arange(4)], _POWERS[states.SOUND_SCALE] = 1, -1
-
-
-class Ranges(NamedTuple):
-    """In time order."""
-
-    ids: list[int]
-    heard: list[Range]
-    rows: Floats  # of the track
-    before: Indices  # the node
-    lengths_m: Floats
-    variances: Floats  # as declared
-    extra_vars: Floats  # of a source's report, and of interpolating between poses
-    sources: Floats  # x, y and depth as reported, or zeros
-    azimuths: Floats  # NaN where a range has no bearing
-    azimuth_sigmas: Floats  # as declared
-
-
-class Fixes(NamedTuple):
-    rows: Floats
-    before: Indices
-    places: np.ndarray
-    arms: np.ndarray  # from there to the transducer
-    sigmas_m: Floats
 
 
 class Site(NamedTuple):
@@ -116,18 +89,12 @@ class Problem:
         self._guide, self.on_pass, rows = guide, on_pass, guide.rows
         self.satellite_sigma_m, self.refraction = guide.satellite_sigma_m, guide.refraction
         self.zero = complex(*guide.view.frame.zero)
-        self.track = copy(guide.view.track)
-        self.track.poses, self.track.newest = rows, rows[-1].tolist()
-        self.track.state = replace(self.track.state, count=len(rows), clock_s=0.0)
+        self.has_depth = guide.view.track.state.has_depth
         spacing_s = min(max(rows[-1, track.T] / _NODES, 1.0), limits.TICK_S)
         chosen = np.unique(rows[:, track.T] // spacing_s, return_index=True)[1]
         self.nodes = rows[np.union1d(chosen, [len(rows) - 1])]
-        self.ranges, fixes = self._hang_ranges({**rejected, **ranges}), self._hang_fixes()
-        is_faulty = _faulty(fixes, guide)
-        self.fixes, self.faulty_fixes = (
-            Fixes._make(column[~is_faulty] for column in fixes),
-            int(is_faulty.sum()),
-        )
+        self.ranges = hang_ranges(guide, self.nodes, {**rejected, **ranges})
+        self.fixes, self.faulty_fixes = hang_fixes(guide, self.nodes)
         self.is_accepted = np.array([id in ranges for id in self.ranges.ids], bool)
         lengths_m = self.ranges.lengths_m[self.is_accepted]
         self.typical_range_m = float(np.median(lengths_m)) if len(lengths_m) else 0.0
@@ -135,7 +102,7 @@ class Problem:
         # For each range, the straight distance over its length, and the height and delay that gave it.
         self.straightening = np.ones(len(self.ranges.ids))
         self._paths_m = np.full((len(self.ranges.ids), 2), math.inf)
-        arm, arm_sigma_m = self.track.arm(0.0), satellite.offset_sigma_m(guide.config.filter)
+        arm, arm_sigma_m = guide.view.track.arm(0.0), satellite.offset_sigma_m(guide.config.filter)
         self.rig = np.array([arm.real, arm.imag, 0.0])
         self.rig_sigmas = np.array([arm_sigma_m, arm_sigma_m, states.KINDS[0, states.HEAD_TURN]])
         given, usual = guide.config.filter, FilterSettings()
@@ -239,64 +206,6 @@ class Problem:
         active = self.active if sloped else self.active[:0]
         return motion.Carried(at, self.nodes, self.levels, active, rows, before)
 
-    def node_before(self, rows: Floats) -> Indices:
-        after = np.searchsorted(self.nodes[:, track.T], rows[:, track.T], side="right")
-        return np.clip(after - 1, 0, len(self.nodes) - 2)
-
-    def _hang_ranges(self, ranges: Mapping[int, Range]) -> Ranges:
-        guide, found = self._guide, []
-        for id, heard in ranges.items():
-            t = heard.t - guide.clocks_s.get(id, guide.times[0])
-            if not fault_in(heard) and (row := self.track.at(t)):
-                found.append((t, id, heard, np.array(row)))
-        found.sort(key=lambda each: each[:2])
-        heard_all, rows = [each[2] for each in found], _table([each[3] for each in found])
-        sigma_m = guide.config.acoustics.range_sigma_m
-        variances = np.array([guide.declared_m.get(each[1], sigma_m) ** 2 for each in found])
-        extra_vars = rows[:, track.STRAY_VAR] + [(each.source_sigma_m or 0) ** 2 for each in heard_all]
-        sources, depths = np.zeros((len(rows), 3)), dict[str, float]()
-        for source, each in zip(sources, heard_all, strict=True):
-            if each.source_x is not None and each.source_y is not None:
-                source[:2] = each.source_x - self.zero.real, each.source_y - self.zero.imag
-            if each.source_depth is not None:
-                depths[each.beacon] = each.source_depth
-            source[2] = depths.get(each.beacon, math.nan)
-        for source, each in zip(sources[::-1], heard_all[::-1], strict=True):  # those before its first report
-            depths[each.beacon] = source[2] = (
-                depths.get(each.beacon, 0.0) if math.isnan(source[2]) else source[2]
-            )
-        lengths_m = np.array([each.range_m for each in heard_all], dtype=float)
-        head = [each[1] for each in found], heard_all, rows, self.node_before(rows), lengths_m
-        azimuths, sigmas = (
-            np.array([(each.azimuth_rad, each.azimuth_sigma_rad) for each in heard_all], float)
-            .reshape(-1, 2)
-            .T
-        )
-        sigmas = np.where((sigmas > 0) & (sigmas < math.inf), sigmas, _TUNING.bearing_sigma_rad)
-        return Ranges(*head, variances, extra_vars, sources, azimuths, sigmas)
-
-    def _hang_fixes(self) -> Fixes:
-        origin, last_t = self._guide.view.frame.origin, -math.inf
-        rows, places, sigmas_m = [], [], []
-        for t, fix in (
-            self._guide.fixes if self._guide.view.frame.placed and not self.satellite_sigma_m else []
-        ):
-            if abs(t - last_t) >= limits.FIX_INTERVAL_S and (row := self.track.at(t)):
-                if fix.x is not None and fix.y is not None:
-                    places.append(complex(fix.x, fix.y))
-                elif origin is not None:
-                    places.append(complex(*origin.to_xy(fix.lat, fix.lon)))
-                else:
-                    continue
-                last_t = t
-                rows.append(np.array(row))
-                sigmas_m.append(fix.sigma_m or limits.FIX_SIGMA_M)
-        table = _table(rows)
-        arms = self.track.arm(0.0) * np.exp(1j * table[:, track.YAW])
-        return Fixes(
-            table, self.node_before(table), np.array(places, complex) - self.zero, arms, np.array(sigmas_m)
-        )
-
     def sites(self) -> list[Site]:
         """One for each beacon, as if none had moved."""
         members = defaultdict(list)
@@ -335,28 +244,17 @@ class Problem:
         return Site(name, members, depth, survey, is_tied, reports, given_m is not None, float(ratio))
 
     def pieces(self, site: Site) -> list[Site]:
-        """The site's ranges, parted wherever the filter gave up a track of the beacon for another."""
+        """The site's ranges, parted wherever a clique began a new track of the beacon."""
         times = self.ranges.rows[site.ranges, track.T]
-        cuts = np.searchsorted(times, sorted(self._guide.births[site.name])[1:])
+        cuts = np.searchsorted(times, sorted(self._guide.births[site.name]))
         parts = [part for part in np.split(site.ranges, cuts) if len(part)]
         return [site._replace(ranges=part, is_tied=site.is_tied and len(parts) == 1) for part in parts]
 
 
-def _faulty(fixes: Fixes, guide: Guide) -> np.ndarray:
-    misses_m = abs(fixes.places + fixes.arms - guide.places_believed(fixes.rows))
-    is_far = misses_m > _FAULTY_SIGMAS * np.maximum(fixes.sigmas_m, limits.FIX_SIGMA_M)
-    runs = np.cumsum(~is_far)
-    return np.asarray(is_far & (np.bincount(runs, is_far)[runs] >= _FAULTY_FIXES))
-
-
-def _table(rows: list[Floats]) -> Floats:
-    return np.array(rows, dtype=float).reshape(-1, len(track.COLUMNS))
-
-
 def _levels(kind: Floats, given: FilterSettings, drift_shares: Floats) -> Floats:
-    """The filter's kinds are of usual vehicles. Odometry that is configured to drift less than theirs
-    has lasting errors that are smaller in proportion. Its scale alone may not be
-    further off in 100 m than all of its drift is said to be."""
+    """The filter's kinds are of usual vehicles. Odometry that is configured to drift less than theirs has
+    lasting errors that are smaller in proportion. Its scale alone may not be further off in 100 m than
+    all of its drift is said to be."""
     levels, (place_share, yaw_share) = kind.copy(), drift_shares
     if place_share < 1:
         levels[states.SPEED_SCALE] = min(

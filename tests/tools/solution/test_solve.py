@@ -178,10 +178,11 @@ def test_a_survey_that_is_far_wrong_is_overruled():
     assert math.dist(places(solution)["a"], (60, 230)) < 10
 
 
-def test_a_dragged_beacon_is_given_for_each_place():
+@pytest.mark.parametrize("known", [{}, surveys()], ids=["unsurveyed", "surveyed"])
+def test_a_dragged_beacon_is_given_for_each_place(known):
     dragged = BEACONS | {"a": lambda t: (60.0, 230.0 if t < 400 else 280.0, 0.0)}
     dive = clean_dive(lawnmower(6, 100), dragged)
-    solution = solved(dive)
+    solution = solved(dive, beacons=known)
     before, after = (beacon for beacon in solution.beacons if beacon.name == "a")
     assert math.dist(before[1:3], after[1:3]) == pytest.approx(50, abs=2) and after.first_t == 400
     assert track_error_m(solution.track, dive) < 1
