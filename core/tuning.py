@@ -14,17 +14,20 @@ class Tuning(Struct, frozen=True, kw_only=True):
     path_sigma: float = 0.003  # Of the range: how much one path's sound speed differs from the others'.
     cast_path_sigma: float = 0.001  # The same, after a cast has corrected the range.
     cast_sound_sigma: float = 0.002  # Of the sound speed that all paths share, after that correction.
-    path_length_m: float = 20_000.0  # The vehicle travels this far before a path is a new one.
+    path_length_m: float = 5000.0  # The vehicle travels this far before a path is a new one.
     path_depth_share: float = 0.5  # Likewise it changes its depth by this share of that depth,
     path_depth_m: float = 10.0  # plus this.
     near_echo_sigmas: float = 0.5  # The slow error from near echoes, over the noise.
     near_echo_s: float = 120.0  # How long that error lasts.
+    clock_drift_mps: float = 0.005  # Of a one-way range, from a clock that is 3 parts in a million off,
+    drifting_share: float = 0.3  # which this share of vehicles has.
     tie_sigmas: float = 0.1  # A product is not tied to its factors for less than this share of the noise.
 
     # The channel: what is learnt of each beacon's noise and clutter.
     direct_sigmas: float = 5.0  # The direct path arrives within this, with its tails.
     direct_after_false: float = 0.35  # The prior chance of a direct range after a false one,
     direct_after_direct: float = 0.87  # and after a direct one.
+    least_direct: float = 0.15  # That chance is never learnt to be less, since every shadow ends.
     echo_share: float = 0.75  # Of false ranges, before any are counted. The rest may be anywhere.
     echo_reach_sigmas: float = 640.0  # Echoes are spread evenly over the octaves of delay up to this.
     least_echo_sigmas: float = 2.0  # The least delay of an echo that is told from noise.
@@ -52,15 +55,16 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # The beam.
     beam_work: float = 64 * 60.0**2  # The most hypotheses times their states squared,
     fewest_hypotheses: int = 12  # though it always has room for this many.
-    leaves: int = 6  # Hypotheses in a tree that is near the lead,
-    side_leaves: int = 2  # and in one that is further behind
+    leaves: int = 5  # Hypotheses in a tree that is near the lead,
+    side_leaves: int = 1  # and in one that is further behind
     near_lead_nats: float = 3.0  # than this.
     leaf_nats: float = 7.0  # A hypothesis this far behind the leader is dropped,
     tree_nats: float = 20.0  # and likewise the best of a tree.
-    trees: int = 6  # That are kept once their trial is over.
-    trial_rows: int = 32  # A new tree is kept for this long, whatever its rank,
-    first_trial_rows: int = 128  # or for this long at the start of a dive.
-    cluttered_trials: float = 3.0  # Only direct ranges tell trees apart, so a trial is longer among clutter.
+    trees: int = 4  # That are kept once their trial is over.
+    trial_rows: int = 24  # A new tree is kept for this long, whatever its rank,
+    first_trial_rows: int = 64  # or for this long at the start of a dive.
+    cluttered_trials: float = 4.0  # Among clutter a trial is this many times as long,
+    cluttered_width: float = 2.0  # and there are this many times the trees and side leaves.
     cluttered_share: float = 0.4  # Where fewer of the ranges are direct, the dive is cluttered.
     merge_pings: int = 4  # Hypotheses that agree on this many pings of each beacon become one.
     hint_nats: float = 8.0  # Against contradicting a confirmed clique about a range.
@@ -71,16 +75,20 @@ class Tuning(Struct, frozen=True, kw_only=True):
     noise_step: float = 2.0  # A jump or a fit may hold the noise to differ by this factor.
     slip_rad: float = 0.03  # The heading may slip by this.
     slip_sigmas: float = 2.0  # Of the noise, likewise each beacon that is free to move.
-    slip_jolt_m: float = 1.0  # Likewise the vehicle, as when its DVL locks on fish.
+    slip_jolt_m: float = 2.0  # Likewise the vehicle, as when its DVL locks on fish.
+    slip_turnaround_m: float = 0.5  # Likewise each beacon's turnaround.
+    steady_misses: int = 1000  # After this many in a row, it may slip as far as a near echo.
     jolt_sigmas: float = 15.0  # Of the declared noise: the most that a jolt moves the vehicle.
     bend_rad: float = 0.25  # A straight leg ends where the track bends by this. Zero tries no other side.
     moored_sigma_m: float = 2.0  # A beacon whose survey is sharper than this swings less, by the square.
 
     # Rivals: explanations with other edits. `tracking/edits.py` has each edit's prior odds.
     rivals: int = 4  # Beside the leader.
-    rival_nats: float = 40.0  # A rival this far behind is dropped at once,
+    rival_nats: float = 25.0  # A rival this far behind is dropped at once,
     settled_nats: float = 12.0  # and one this far behind after its trial,
     rival_rows: int = 48  # which lasts this long.
+    near_nats: float = 4.0  # It is settled sooner if its position is near the leader's,
+    near_sigmas: float = 3.0  # within this.
     same_place_sigmas: float = 1.5  # A rival whose position is within this of the leader's adds nothing.
     fix_support_nats: float = 0.4  # Against moving the vehicle away, for each recent fix that was believed.
     # For each range, against a fault, which would else win by the model's own flaws.

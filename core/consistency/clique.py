@@ -249,10 +249,14 @@ class IncrementalClique:
         self._exact = exact
         self.clique = max_clique(graph, exact=exact)
 
-    def add(self, vertex: int) -> Indices:
+    def add(self, vertex: int, *others: int) -> Indices:
         graph = self.graph
-        graph.add(vertex)
-        start = np.array([vertex], np.int64)
+        graph.add(vertex, *others)
+        start = np.array([vertex, *others], np.int64)
+        if others:
+            found = _search(graph, graph.bits(graph.vertices), start, len(self.clique), self._exact, 1)
+            self.clique = max(self.clique, found, key=len)
+            return self.clique
         options = [self.clique]
         if len(self.clique) and not self._exact:  # the greedy search might wander off the present clique
             options.append(_search(graph, graph.bits(self.clique), start, len(self.clique), False, 1))
@@ -261,11 +265,11 @@ class IncrementalClique:
         self.clique = max(options, key=len)
         return self.clique
 
-    def remove(self, vertex: int) -> Indices:
+    def remove(self, vertex: int, *others: int) -> Indices:
         graph = self.graph
-        graph.remove(vertex)
-        if vertex in self.clique:
-            rest = self.clique[self.clique != vertex]
+        graph.remove(vertex, *others)
+        rest = np.array([each for each in self.clique.tolist() if each in graph], np.int64)
+        if len(rest) < len(self.clique):
             other = _search(graph, graph.bits(graph.vertices), graph.vertices, len(rest), self._exact, 1)
             self.clique = other if len(other) or len(rest) < graph.k else rest
         return self.clique

@@ -4,7 +4,7 @@ This is the paper's incremental GkCM. A new range adds its edges through the hie
 heuristic search runs through it. When the graph is full, the oldest range makes room.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 from msgspec import Struct, field
@@ -44,24 +44,27 @@ class LiveGraph:
 
     def keep(self, serials: Collection[int]) -> None:
         """Remove every range but these."""
-        for vertex in [vertex for vertex, serial in self.serials.items() if serial not in serials]:
-            self._remove(vertex)
+        self._remove([vertex for vertex, serial in self.serials.items() if serial not in serials])
 
-    def add(self, serial: int, record: np.void) -> bool:
-        """Add a range, and say whether it is in the largest clique."""
+    def add(self, serials: Sequence[int], records: Table) -> bool:
+        """Add some ranges, and say whether the last is in the largest clique."""
         state = self._state
-        if len(state.serials) == len(self.records):
-            self._remove(next(iter(state.serials)))
-        vertex = min(set(range(len(self.records))) - state.serials.keys())
-        self.records[vertex], state.serials[vertex] = record, serial
-        state.clique, state.records = self._search.add(vertex).tolist(), self.records.tobytes()
-        return vertex in state.clique
+        self._remove(list(state.serials)[: max(len(state.serials) + len(serials) - len(self.records), 0)])
+        vertices = [vertex for vertex in range(len(self.records)) if vertex not in state.serials][
+            : len(serials)
+        ]
+        self.records[vertices] = records
+        state.serials.update(zip(vertices, serials, strict=True))
+        state.clique, state.records = self._search.add(*vertices).tolist(), self.records.tobytes()
+        return vertices[-1] in state.clique
 
     def clique(self) -> list[int]:
         """The ranges of the largest clique. One that is only in degenerate groups is deferred, and left
         out."""
         return [self.serials[vertex] for vertex in self._graph.confirmed(self._state.clique).tolist()]
 
-    def _remove(self, vertex: int) -> None:
-        del self._state.serials[vertex]
-        self._state.clique = self._search.remove(vertex).tolist()
+    def _remove(self, vertices: list[int]) -> None:
+        if vertices:
+            self._state.clique = self._search.remove(*vertices).tolist()
+        for vertex in vertices:
+            del self._state.serials[vertex]

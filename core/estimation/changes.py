@@ -8,8 +8,6 @@ from gkcm.core.estimation.products import add_step, carry_products, set_step, st
 from gkcm.core.estimation.states import (
     ADRIFT,
     BEACON_SIZE,
-    CLOCK,
-    CLOCK_DRIFT,
     CURRENT,
     CURRENT_SQUARED,
     GYRO_BIAS,
@@ -35,12 +33,9 @@ def slip(state: Gaussian, end: Index, turn_rad: float, jolt_m: float) -> None:
 
 
 @subroutine
-def change_kind(state: Gaussian, end: Index, before: Floats, levels: Floats, elapsed_s: float) -> None:
-    """Widen a vehicle's states by what its new kind allows beyond the old. A clock has drifted all along."""
+def change_kind(state: Gaussian, end: Index, before: Floats, levels: Floats) -> None:
+    """Widen a vehicle's states by what its new kind allows beyond the old."""
     cov = state[1]
-    drift_var = max(levels[CLOCK_DRIFT] ** 2 - before[CLOCK_DRIFT] ** 2, 0.0)
-    cov[CLOCK, CLOCK] += drift_var * elapsed_s**2
-    cov[CLOCK, CLOCK_DRIFT] = cov[CLOCK_DRIFT, CLOCK] = cov[CLOCK, CLOCK_DRIFT] + drift_var * elapsed_s
     for i in range(GYRO_BIAS, VEHICLE_SIZE):
         if not CURRENT <= i <= CURRENT_SQUARED:
             cov[i, i] += max(levels[i] ** 2 - before[i] ** 2, 0.0)

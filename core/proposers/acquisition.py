@@ -12,7 +12,7 @@ from gkcm.core.proposers.search import BeaconSearch, Found
 from gkcm.core.settings import FilterSettings
 from gkcm.core.tracking.beacon import Beacon, Life
 from gkcm.core.tracking.edits import Birth, Doubt, Proposal, Restart
-from gkcm.core.tracking.explanation import leading
+from gkcm.core.tracking.explanation import vehicle_at
 from gkcm.core.tracking.hypotheses import BeaconTrack
 from gkcm.core.tracking.rivals import Rivals
 from gkcm.core.tracking.rows import FROM_CLIQUE, FROM_SURVEY, MIRRORED, Edit
@@ -66,7 +66,7 @@ class Acquisition:
             yield birth._replace(doubt=Doubt.WRONG_LABELS, edit=Edit())
         others = [each for each in self._others(beacon) if each.origin == FROM_SURVEY]
         if not any(each.hits > self._tuning.patience > each.misses for each in others):
-            yield self._restart(birth, known)
+            yield self._restart(birth, known, found)
         is_checked = (
             others or self._rivals.leader.beam.progress["fixes_for"][0] or known.hits > self._settings.window
         )
@@ -167,17 +167,20 @@ class Acquisition:
             doubt, int(indices[first]), edit, self._window.of(beacon.number), indices[hinted], hints[hinted]
         )
 
-    def _restart(self, birth: Birth, known: BeaconTrack) -> Restart:
-        """The vehicle is where a beacon's fit and its survey put it."""
-        beam, row = self._rivals.leader.beam, self._window.rows[birth.at]
-        (mean, cov, _), progress = leading(beam), beam.progress[0]
+    def _restart(self, birth: Birth, known: BeaconTrack, found: Found) -> Restart:
+        """The vehicle is where a beacon's fit and its survey put it. If the fit is still a ring, the vehicle
+        has only been jolted from the leader's place, by about as much as the ranges miss."""
+        leader, row = self._rivals.leader, self._window.rows[birth.at]
+        (mean, cov), progress = vehicle_at(leader.beam, row["track"]), leader.beam.progress[0]
         offset = birth.edit.place.conjugate() if progress["mistakes"] & MIRRORED else birth.edit.place
         survey = known.survey if np.isnan(row["source"]) else row["source"]
+        fitted_var = birth.edit.place_var + cov[HEADING, HEADING] * abs(offset) ** 2
+        jolted_var = cov[:2, :2].trace() + 4 * np.median(leader.conclusions["residual_m"][found.members] ** 2)
         edit = Edit(
-            vehicle=survey - offset * cmath.rect(1, mean[HEADING]),
-            vehicle_var=birth.edit.place_var
-            + cov[HEADING, HEADING] * abs(offset) ** 2
-            + self._tuning.restart_sigma_m**2,
+            vehicle=complex(*mean[:2])
+            if jolted_var < fitted_var
+            else survey - offset * cmath.rect(1, mean[HEADING]),
+            vehicle_var=min(jolted_var, fitted_var) + self._tuning.restart_sigma_m**2,
             delay_m=progress["delay_m"],
             mistakes=progress["mistakes"],
         )

@@ -87,9 +87,9 @@ class Scene:
         return complex(self._rows["survey"][self._latest[beacon]])
 
     def _guesses(self, variants: list[Variant], turns: list[float], turn_sigma: float) -> Guesses:
-        """Each variant with each turn."""
+        """A guess for each variant, with the turn beside it."""
         rows, beacons, parts = self._rows, self._seen.beacon, []
-        for each in variants:
+        for each, turn in zip(variants, turns, strict=True):
             named = np.arange(len(rows))
             for ours, theirs in zip(each.swapped, each.swapped[::-1], strict=True):
                 named[beacons == ours] = self._latest[theirs]
@@ -102,11 +102,8 @@ class Scene:
                 rows["beacon_depth_m"][named] - depths_m,
                 beacons == each.misplaced,
             )
-            parts.append((*places, 0.0, turn_sigma, each.delay_m, delay_sigma_m))
-        guesses = Guesses(
-            *(np.repeat(np.array(each), len(turns), axis=0) for each in zip(*parts, strict=True))
-        )
-        return guesses._replace(turn=np.tile(turns, len(variants)))
+            parts.append((*places, turn, turn_sigma, each.delay_m, delay_sigma_m))
+        return Guesses(*map(np.array, zip(*parts, strict=True)))
 
     def circles(self) -> Table:
         """The ranges as the group-3 check reads them, with the leader's set-up."""
@@ -154,12 +151,17 @@ class Scene:
 
     def from_mistakes(self) -> list[Restart]:
         """Restarts under the set-ups that fit the ranges best, given their prior odds."""
-        variants = list(self._variants())
-        turns = (self._heading + np.arange(_TURNS) * math.tau / _TURNS).tolist()
+        # Only an odometry that is turned or mirrored may have any heading.
+        any_way = (self._heading + np.arange(_TURNS) * math.tau / _TURNS).tolist()
+        usual = [self._heading, 0.0] if abs(self._heading) > _TURNED_RAD else [self._heading]
+        tried = [
+            (each, turn) for k, each in enumerate(self._variants()) for turn in (any_way if k < 2 else usual)
+        ]
+        variants, turns = [each for each, _ in tried], [turn for _, turn in tried]
         guesses = self._guesses(variants, turns, math.tau / _TURNS / 2)
         places = starts(self._seen, guesses)
-        fits = register(self._seen, guesses.only(np.tile(np.arange(len(guesses.turn)), 2)), places.ravel())
-        each_fit = [each for each in variants for _ in turns] * 2
+        fits = register(self._seen, guesses.only(np.tile(np.arange(len(turns)), 2)), places.ravel())
+        each_fit = variants * 2
         odds = [self._nats(variant, turn) for variant, turn in zip(each_fit, fits.turn.tolist(), strict=True)]
         return self._choose(each_fit, fits, fits.score - odds, keeps_heading=False)
 

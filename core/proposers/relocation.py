@@ -79,13 +79,15 @@ class Relocation:
         cliques_due, mistakes_due = state.cliques.is_due(), state.mistakes.is_due()
         if state.heard < _FEWEST_RANGES:
             return
-        is_troubled = (cliques_due or mistakes_due) and (state.heard < tuning.setup_ranges or self._is_lost())
-        state.cliques.wait = max(state.cliques.wait, cliques_due)
-        if is_troubled and cliques_due and tuning.vehicle_vertices and (scene := self._scene()):
+        is_young = state.heard < tuning.setup_ranges
+        is_troubled = (cliques_due or mistakes_due) and (is_young or self._is_lost())
+        if cliques_due and is_troubled and tuning.vehicle_vertices and (scene := self._scene()):
             proposals = scene.from_clique(self._clique(scene))
-            if proposals:
-                state.cliques.back_off(tuning.restart_rest, tuning.longest_restart_rest)
+            most = tuning.longest_restart_rest if proposals else tuning.restart_rest * (2 - is_young)
+            state.cliques.back_off(tuning.restart_rest if proposals else 1, most)
             yield from proposals
+        elif cliques_due:
+            state.cliques = Pace(wait=2)
         if mistakes_due and state.heard >= 2 * tuning.restart_rest and tuning.setup_ranges:
             state.mistakes.wait = tuning.restart_rest
             if (is_troubled or max(self._strains().values()) > _STRAIN_SIGMAS) and (scene := self._scene()):
@@ -165,9 +167,9 @@ class Relocation:
             self._graph = LiveGraph(blank(Circle, count), checks, self.state.graph)
         serials = self._window.serials(scene.indices[-count:]).tolist()
         self._graph.keep(serials)
-        for serial, circle in zip(serials, scene.circles()[-count:], strict=True):
-            if serial not in self._graph.serials.values():
-                self._graph.add(serial, circle)
+        new = [k for k, serial in enumerate(serials) if serial not in self._graph.serials.values()]
+        if new:
+            self._graph.add([serials[k] for k in new], scene.circles()[-count:][new])
         return self._window.among(scene.indices, self._graph.clique())
 
     def from_fixes(self, index: int) -> Iterator[Restart]:

@@ -15,7 +15,7 @@ import numpy as np
 from gkcm.core.consistency.beacon_check import Point, beacon_checks
 from gkcm.core.consistency.live_graph import GraphState, LiveGraph
 from gkcm.core.estimation import odometry as track
-from gkcm.core.estimation.states import HEADING, RECKONERS
+from gkcm.core.estimation.states import CLOCK_DRIFT, HEADING, RECKONERS
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.records import Table, blank, taken
 from gkcm.core.proposers.initiator import Finding, Initiator, Vehicle, likeliest
@@ -110,12 +110,12 @@ class BeaconSearch:
             checks = functools.partial(beacon_checks, threshold=self._initiator.threshold)
             self._graphs[beacon.name] = state, LiveGraph(blank(Point, tuning.beacon_vertices), checks, state)
         graph, row = self._graphs[beacon.name][1], self.rows(np.array([index]))
-        point = self._initiator.points(row, self._kind(_KIND_TURNS[0]), self._usual_ratio())[0]
+        point = self._initiator.points(row, self._kind(_KIND_TURNS[0]), self._usual_ratio())
         source, place = row["source"][0], complex(*row["track"][0, track.X : track.Y + 1])
         point["place"] = place - (source if source == source else 0)
         point["depth_m"] -= np.nan_to_num(row["source_depth_m"][0])
         graph.keep(set(serials))
-        is_best = graph.add(int(self._window.standings["serial"][index]), point)
+        is_best = graph.add([int(self._window.standings["serial"][index])], point)
         return graph.clique() if is_best else []
 
     def _unexplained(self, beacon: Beacon, known: BeaconTrack, windows: int = 1) -> Indices:
@@ -206,6 +206,7 @@ class BeaconSearch:
     def _kind(self, name: str) -> Vehicle:
         first, h = self._rivals.setting.first_beam, RECKONERS.index(name)
         vehicle = Vehicle.of(first.means[h], first.covs[h], first.hypotheses["levels"][h])
+        vehicle.cov[CLOCK_DRIFT, CLOCK_DRIFT] = vehicle.levels[CLOCK_DRIFT] = 0.0
         vehicle.mean[HEADING] = leading(self._rivals.leader.beam)[0][HEADING]
         return vehicle
 

@@ -96,7 +96,7 @@ def advance(
             ranks[: selection.rank(children, count, ranks, tuning.tree_nats)],
             jumps.is_cluttered(beam),
         )
-        selection.select(beam, children, order, trees, tuning.cluttered_trials if is_cluttered else 1.0)
+        selection.select(beam, children, order, trees, is_cluttered)
         leader, heard = children[order[0]], -1
         for i in range(count if tracked else 0):
             is_direct = children[i].parent == leader.parent and children[i].label >= 0
@@ -130,7 +130,7 @@ def advance(
 
         # Only an early miss suggests that the vehicle was jolted, since a late one may be an echo.
         noise_m, early_m = conclusion.noise_sigma_m, -conclusion.residual_m
-        jumps.make(beam, jump_table, jumps.IN_TURN, noise_m, 0.0)
+        jumps.make(beam, jump_table, jumps.IN_TURN, noise_m, tuning.slip_jolt_m * (not is_cluttered))
         if is_cluttered:
             jumps.make(
                 beam, jump_table, jumps.IN_CLUTTER, tuning.slip_sigmas * noise_m, tuning.slip_sigmas * noise_m

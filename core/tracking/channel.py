@@ -86,9 +86,14 @@ def open_channel(channel: Channel, noise_ratio: float, direct_share: float, tuni
 
 
 @subroutine
-def direct_prior(channel: Channel, after_direct: bool) -> float:
+def direct_prior(channel: Channel, after_direct: bool, tuning: "Tuning") -> float:
     at = 2 * after_direct
-    return float((channel.spells[at + 1] + 0.5) / (channel.spells[at] + channel.spells[at + 1] + 1))
+    return float(
+        max(
+            (channel.spells[at + 1] + 0.5) / (channel.spells[at] + channel.spells[at + 1] + 1),
+            tuning.least_direct,
+        )
+    )
 
 
 @subroutine
@@ -245,7 +250,7 @@ def learn_clutter(
         channel.repeats[k] = kept * channel.repeats[k] + counted + 1e-3
     for k in range(CLUMP_ROWS - 1):
         channel.recent_m[k], channel.recent_doubt[k] = channel.recent_m[k + 1], channel.recent_doubt[k + 1]
-    channel.recent_m[-1], channel.recent_doubt[-1] = range_m, 1 - chance * direct_prior(channel, True)
+    channel.recent_m[-1], channel.recent_doubt[-1] = range_m, 1 - chance * direct_prior(channel, True, tuning)
     if abs(miss_sigmas) > ratio * (tuning.least_echo_sigmas if miss_sigmas > 0 else tuning.direct_sigmas):
         channel.clutter[(miss_sigmas > 0) * _OCTAVES + _octave(abs(miss_sigmas))[0]] += new * channel.trust
     channel.last_chance = chance

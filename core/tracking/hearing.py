@@ -101,7 +101,7 @@ def _weigh(beam: Beam, h: int, slot: int, row: Row, clump: float, child: Child) 
     variance = project(state) + row.source_var + row.track[track.STRAY_VAR]
     miss = range_m - ranging.expected(state[0], at)
     harm_m = channels.harm_m(channel, row.sigma_m * row.has_own_sigma, sigma, tuning)
-    prior = channels.direct_prior(channel, not spell.has_missed)
+    prior = channels.direct_prior(channel, not spell.has_missed, tuning)
     odds = prior * ranging.direct_density(innovation, sigma**2, variance)
     fill(child, h, slot, hypothesis.weight + math.log(odds), miss, variance)
     child.harmless = abs(miss) < harm_m + LARGEST_STEP_SIGMAS * math.sqrt(variance)
@@ -254,7 +254,7 @@ def learn(
         )
 
     # Clutter beside the direct path counts against the noise, or it would pass for a wider one.
-    sigma, prior = declared * beacon.noise_ratio, channels.direct_prior(channel, not spell.has_missed)
+    sigma, prior = declared * beacon.noise_ratio, channels.direct_prior(channel, not spell.has_missed, tuning)
     reach = 2 * math.sqrt(variance + (2 * tuning.direct_sigmas * sigma) ** 2)
     high = miss + reach if miss > 0 else 0.0  # Echoes do not explain an early miss.
     beside = channels.clutter_share(channel, (miss - reach, high), (declared, sigma), row.range_m, tuning)

@@ -38,10 +38,10 @@ _NARROW, _WIDE, _WIDEST = 0.25, 2.4, 10.0
 
 def first_beam(tuning: Tuning, sound_sigma: float) -> BeamState:
     """Every kind with the declared noise, and the plain kinds with a narrower one and with wider ones."""
-    plain = KINDS[: len(RECKONERS)]
-    kinds = np.concatenate([KINDS, plain, plain, plain])
-    kinds[:, SOUND_SCALE] = sound_sigma
-    ratios = np.repeat([1.0, _NARROW, _WIDE, _WIDEST], [len(KINDS), *[len(plain)] * 3])
+    plain, swinging = (KINDS[KINDS[:, CLOCK_DRIFT] == 0][k : k + len(RECKONERS)] for k in (0, len(RECKONERS)))
+    kinds = np.concatenate([plain, swinging, plain, plain, plain])
+    kinds[:, SOUND_SCALE], kinds[:, CLOCK_DRIFT] = sound_sigma, tuning.clock_drift_mps
+    ratios = np.repeat([1.0, 1.0, _NARROW, _WIDE, _WIDEST], len(plain))
     hypotheses, progress = blank(Hypothesis, len(kinds)), blank(Progress, 1)
     hypotheses["levels"], hypotheses["tree"] = kinds, np.arange(len(kinds))
     hypotheses["sharpness"], hypotheses["least_ratio"] = (ratios < 1) / ratios, (ratios > 1) * ratios
@@ -68,8 +68,7 @@ def _reckoner(name: str) -> Change:
     return _scaled(at, 1, levels, levels)
 
 
-_CLOCK = _scaled(CLOCK_DRIFT, 1, KINDS[:, CLOCK_DRIFT].max(), math.inf)
-_WATERS = _CLOCK, _scaled(SWING, 3, SWING_M / 3, 3 * SWING_M), _scaled(SWING, 1 / 3, 0, math.inf)
+_SWINGS = _scaled(SWING, 3, SWING_M / 3, 3 * SWING_M), _scaled(SWING, 1 / 3, 0, math.inf)
 _BOUNDS = (PLACE, 0.03, WIDEST_DRIFT), (HEADING, 0.003, WIDEST_DRIFT), (CURRENT, 0.03, 2.0)
 _DRIFTS = [_scaled(at, factor, *bounds) for factor in (3, 1 / 3) for at, *bounds in _BOUNDS]
 
@@ -77,21 +76,25 @@ _DRIFTS = [_scaled(at, factor, *bounds) for factor in (3, 1 / 3) for at, *bounds
 def _jumps(tuning: Tuning) -> Iterator[Jump]:
     nats, rows, step = tuning.jump_nats, tuning.jump_rows, tuning.noise_step
     # At every other turn the leader is another kind of vehicle, or has one level changed.
-    kinds = [each for k in range(6) for each in (_DRIFTS[k], _reckoner(RECKONERS[k]), _WATERS[k % 3])]
+    kinds = [
+        each
+        for k in range(6)
+        for each in (_DRIFTS[k], _reckoner(RECKONERS[k]), *_SWINGS[k // 3 :][: k % 3 == 1])
+    ]
     for turn, change in enumerate(kinds):
         yield Jump(*change, IN_TURN, nats, 2 * len(kinds) * rows, 2 * turn * rows)
     # At the turns between, it has slipped, and perhaps has another noise.
     for turn, factor in enumerate((0.8 * step, 1 / step, 1.0, 1 / step)):
         when = 8 * rows, (2 * turn + 1) * rows
-        yield Jump(*_SAME, IN_TURN, nats, *when, slips=True, jolt_m=tuning.slip_jolt_m, noise_factor=factor)
-    yield Jump(*_SAME, AT_STUMBLE, nats, slips=True, jolt_sigmas=1.0)
+        yield Jump(*_SAME, IN_TURN, nats, *when, slips=True, jolt=1.0, noise_factor=factor)
+    yield Jump(*_SAME, AT_STUMBLE, nats, slips=True, jolt=1.0)
     yield Jump(*_SAME, AT_BEND, nats)
     # The leader may have learnt its odometry's errors from false ranges.
-    afresh: dict[str, Any] = {"forgets": True, "slips": True, "jolt_sigmas": tuning.jolt_sigmas}
+    afresh: dict[str, Any] = {"forgets": True, "slips": True, "jolt": tuning.jolt_sigmas}
     for name in _AFRESH:
         yield Jump(*_reckoner(name), AT_BIRTH, nats, **afresh)
         yield Jump(*_reckoner(name), IN_CLUTTER, nats, _AFRESH_ROWS, rows // 2, **afresh)
-    for change in (*map(_reckoner, RECKONERS), *_WATERS[:2]):
+    for change in (*map(_reckoner, RECKONERS), _SWINGS[0]):
         yield Jump(*change, AT_RESTART, math.log(len(RECKONERS) + 2), forgets=True)
 
 

@@ -13,6 +13,7 @@ from gkcm.core.estimation import changes, products
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.plane import vector
+from gkcm.core.estimation.states import ECHO, TURNAROUND
 from gkcm.core.numerics.bitset import NONE, integers, subroutine
 from gkcm.core.numerics.records import Table
 from gkcm.core.tracking.channel import usual_noise
@@ -35,8 +36,7 @@ class Jump(Struct):
     phase: int = 0
     forgets: bool = False  # The odometry's errors go back to the new kind's priors.
     slips: bool = False  # The heading is loosened, and so is each beacon that is free to move.
-    jolt_m: float = 0.0  # The vehicle is loosened by this,
-    jolt_sigmas: float = 0.0  # and by this many times the size of what set the jump off.
+    jolt: float = 0.0  # The vehicle is loosened by this many times the size that the trigger gives.
     noise_factor: float = 1.0  # The noise is this many times the learnt one.
 
 
@@ -90,16 +90,22 @@ def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size_m: float) 
         progress.trees += 1
         for i in range(LEVELS):
             hypothesis.levels[i] = min(max(before.levels[i] * jump.factors[i], jump.least[i]), jump.most[i])
-        changes.change_kind(
-            state, end, before.levels[:], hypothesis.levels[:], progress.track[track.T] - progress.start_t
-        )
+        changes.change_kind(state, end, before.levels[:], hypothesis.levels[:])
         if jump.forgets:
             changes.forget(state, end, hypothesis.levels[:])
         if jump.slips:
-            changes.slip(state, end, tuning.slip_rad, jump.jolt_m + jump.jolt_sigmas * size_m)
+            changes.slip(state, end, tuning.slip_rad, jump.jolt * size_m)
             for slot in range(len(beam.tracks)):
                 slip_m = tuning.slip_sigmas * noise_m * beam.tracks[slot].freedom
                 products.move_beacon(state, first_state(slot), 0j, slip_m**2)
+                at = first_state(slot) + TURNAROUND
+                # A near echo that has been heard for long, and alone, may be the direct path after all.
+                echo_m = state[0][first_state(slot) + ECHO] * (
+                    beam.tracks[slot].misses >= tuning.steady_misses
+                )
+                state[1][at, at] += (
+                    max(tuning.slip_turnaround_m, echo_m * (echo_m < tuning.jolt_sigmas * noise_m)) ** 2
+                )
         if jump.noise_factor != 1:
             ratio = jump.noise_factor * math.exp(usual_noise(beam.tracks, NONE))
             hypothesis.sharpness = 1 / ratio if jump.noise_factor < 1 else 0.0

@@ -9,7 +9,7 @@ from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.odometry import Track
-from gkcm.core.estimation.states import CURRENT, DEVIATION, HEADING, PLACE, SPEED_SCALE
+from gkcm.core.estimation.states import CLOCK_DRIFT, CURRENT, DEVIATION, HEADING, PLACE, SPEED_SCALE
 from gkcm.core.measurements import BeaconState, BeaconStatus, FilterStatus, Place, Position
 from gkcm.core.settings import BeaconSettings
 from gkcm.core.tracking import integrity, sites
@@ -19,14 +19,33 @@ from gkcm.core.tracking.rows import FROM_SURVEY, MIRRORED
 from gkcm.core.tracking.tracker import Tracker
 
 
+def _steady_chance(tracker: Tracker, mean: Floats, cov: Floats) -> float:
+    """The chance that the ranges' clock does not drift at all, as in two-way ranging.
+
+    The beam always allows for a drift, since a slow one shows only late. The likelihood of none, over that of
+    some, is the ratio of the drift's density at zero to its prior density there (Savage and Dickey)."""
+    tuning, variance = tracker.tuning, cov[CLOCK_DRIFT, CLOCK_DRIFT] + 1e-30
+    ratio = tuning.clock_drift_mps * math.exp(-(mean[CLOCK_DRIFT] ** 2) / variance / 2) / math.sqrt(variance)
+    return 1 - tuning.drifting_share / (tuning.drifting_share + (1 - tuning.drifting_share) * ratio)
+
+
+def _with_either_clock(tracker: Tracker, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """The moments of the mixture of a clock that drifts and one that does not."""
+    chance, variance = _steady_chance(tracker, mean, cov), cov[CLOCK_DRIFT, CLOCK_DRIFT] + 1e-30
+    gain, drift = cov[CLOCK_DRIFT] / variance, mean[CLOCK_DRIFT]
+    return mean - chance * drift * gain, cov + chance * ((1 - chance) * drift**2 - variance) * np.outer(
+        gain, gain
+    )
+
+
 def _mixture(tracker: Tracker, row: list[float]) -> tuple[Floats, Floats]:
     """The leading explanation's mean of the vehicle's states, and a covariance about it that covers them
     all."""
     (leader, weight), *others = tracker.rivals.weights()
-    mean, cov = vehicle_at(leader.shown, row)
+    mean, cov = _with_either_clock(tracker, *vehicle_at(leader.shown, row))
     cov *= weight
     for rival, weight in others:
-        other, other_cov = vehicle_at(rival.shown, row)
+        other, other_cov = _with_either_clock(tracker, *vehicle_at(rival.shown, row))
         off = other - mean
         off[HEADING] = math.remainder(off[HEADING], math.tau)
         cov += weight * (other_cov + np.outer(off, off))
@@ -129,7 +148,10 @@ class Belief:
 
     def levels(self) -> Floats:
         """The kind of vehicle that leads."""
-        return leading(self._tracker.rivals.leader.shown)[2].copy()
+        mean, cov, levels = leading(self._tracker.rivals.leader.shown)
+        levels = levels.copy()
+        levels[CLOCK_DRIFT] *= _steady_chance(self._tracker, mean, cov) < 0.5
+        return levels
 
     def beacons(self) -> dict[str, tuple[float | None, bool]]:
         """For each that has a track, when a clique began that on the track's clock, and whether its survey

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from gkcm.core.estimation.states import BEACON_SIZE, PLACE, VEHICLE_SIZE
+from gkcm.core.estimation.states import BEACON_SIZE, VEHICLE_SIZE
 from gkcm.core.numerics.records import Table, copied
 from gkcm.core.tracking.edits import Doubt, Proposal
 from gkcm.core.tracking.explanation import Explanation, Setting, leading
@@ -89,7 +89,10 @@ class Rivals:
         current = sorted((each for each in before if each.is_current), key=lambda each: -each.evidence)
         for each in [each for each in current if not any(self._sharpens(other, each) for other in current)]:
             is_on_trial = self.window.next_serial - each.born < tuning.rival_rows
-            most_nats = tuning.rival_nats if is_on_trial else tuning.settled_nats
+            is_near = kept and self._is_near(each, kept[0], tuning.near_sigmas)
+            most_nats = (
+                tuning.rival_nats if is_on_trial else tuning.near_nats if is_near else tuning.settled_nats
+            )
             is_close = not kept or kept[0].evidence - each.evidence < most_nats
             if (
                 is_close
@@ -123,16 +126,17 @@ class Rivals:
         recent = slice(max(len(self.window) - _COMPARED_ROWS, 0), len(self.window))
         if (abs(rival.conclusions["chance"][recent] - other.conclusions["chance"][recent]) > 0.5).any():
             return False
+        return self._is_near(rival, other, self.setting.tuning.same_place_sigmas)
+
+    def _is_near(self, rival: Explanation, other: Explanation, sigmas: float) -> bool:
+        """Is each one's position within this many sigmas of the other's?"""
         (mean, cov, _), (other_mean, other_cov, _) = leading(rival.beam), leading(other.beam)
-        x, y = (mean[PLACE : PLACE + 2] - other_mean[PLACE : PLACE + 2]).tolist()
-        for (xx, xy), (_, yy) in (
-            each[PLACE : PLACE + 2, PLACE : PLACE + 2].tolist() for each in (cov, other_cov)
-        ):
-            if x * x * yy - 2 * x * y * xy + y * y * xx > self.setting.tuning.same_place_sigmas**2 * (
-                xx * yy - xy * xy
-            ):
-                return False
-        return True
+        x, y = (mean[:2] - other_mean[:2]).tolist()
+        spreads = (each[:2, :2].ravel().tolist() for each in (cov, other_cov))
+        return all(
+            x * x * yy - 2 * x * y * xy + y * y * xx <= sigmas**2 * (xx * yy - xy * xy)
+            for xx, xy, _, yy in spreads
+        )
 
     def weights(self) -> list[tuple[Explanation, float]]:
         """The probability of each explanation that matters, with the leader first."""

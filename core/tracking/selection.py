@@ -67,9 +67,11 @@ def rank(children: Table, count: int, order: Indices, hopeless_nats: float) -> i
 
 
 @subroutine
-def select(beam: Beam, children: Table, order: Indices, trees: Table, trials: float) -> None:
-    """Give each ranked child a home. A new tree's trial is `trials` times as long as usual."""
+def select(beam: Beam, children: Table, order: Indices, trees: Table, is_cluttered: bool) -> None:
+    """Give each ranked child a home. Only direct ranges tell hypotheses apart, so among clutter more of them
+    are kept, and for longer."""
     tuning, best = beam.tuning, children[order[0]].weight
+    trials, width = (tuning.cluttered_trials, tuning.cluttered_width) if is_cluttered else (1.0, 1.0)
     kept = count = tracked = 0
     for slot in range(len(beam.tracks)):
         tracked += beam.tracks[slot].origin > 0
@@ -87,12 +89,14 @@ def select(beam: Beam, children: Table, order: Indices, trees: Table, trials: fl
                 if other.label == child.label and _same_history(beam, child.parent, other.parent, depth):
                     child.home = tree.leaves[k]
             lead = best - children[tree.leaves[0]].weight
-            leaves = min(tuning.leaves if lead < tuning.near_lead_nats else tuning.side_leaves, _MOST_LEAVES)
+            leaves = min(
+                tuning.leaves if lead < tuning.near_lead_nats else tuning.side_leaves * width, _MOST_LEAVES
+            )
             has_room = tree.count < leaves and best - child.weight < tuning.leaf_nats + lead / 2
         else:
             tree.count, tree.number = 0, parent.tree
             trial = trials * (tuning.trial_rows if parent.born else tuning.first_trial_rows)
-            has_room = count < tuning.trees or beam.progress.weighed - parent.born < trial
+            has_room = count < tuning.trees * width or beam.progress.weighed - parent.born < trial
         if child.home < 0 and has_room and kept < min(most, MOST_HYPOTHESES - 1):
             child.home = tree.leaves[tree.count] = i
             tree.count, kept, count = tree.count + 1, kept + 1, max(count, at + 1)

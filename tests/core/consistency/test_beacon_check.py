@@ -49,7 +49,7 @@ def graph_of(points, capacity, state=None):
         blank(Point, capacity), functools.partial(beacon_checks, threshold=THRESHOLD), state or GraphState()
     )
     for serial, point in points:
-        graph.add(serial, point)
+        graph.add([serial], point)
     return graph
 
 
@@ -96,7 +96,7 @@ def test_groups_from_one_spot_are_deferred_until_the_vehicle_moves():
         == Consistency.DEGENERATE
     )
     for serial, point in enumerate(points[1:7], 4):
-        graph.add(serial, point)
+        graph.add([serial], point)
     assert sorted(graph.clique()) == list(range(10))
 
 
@@ -106,7 +106,7 @@ def test_a_full_graph_drops_its_oldest_range_and_is_rebuilt_from_its_state():
     graph = graph_of(enumerate(points[:30]), 16, state)
     copy = graph_of([], 16, msgspec.msgpack.decode(msgspec.msgpack.encode(state), type=GraphState))
     for serial in range(30, 40):
-        assert graph.add(serial, points[serial]) == copy.add(serial, points[serial])
+        assert graph.add([serial], points[serial]) == copy.add([serial], points[serial])
         assert graph.clique() == copy.clique()
     assert sorted(graph.serials.values()) == list(range(24, 40))
     assert sorted(graph.clique()) == true[true >= 24].tolist()
