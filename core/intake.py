@@ -51,6 +51,8 @@ class Intake(Struct):
         self.strays = self.strays + 1 if 0 < pose.t - self.stray_t < limits.LEAP_S else 1
         self.stray_t, then = pose.t, track.at(pose.t)
         resent = then is not None and math.hypot(then[GIVEN_X] - pose.x, then[GIVEN_Y] - pose.y) < 1e-6
+        # A vehicle at rest repeats itself anyway.
+        resent &= math.hypot(last.x - pose.x, last.y - pose.y) > 1e-6
         if self.strays == 1:
             self.first_stray_t, self.range_t_before = pose.t, self.range_t
         if resent and self.range_t >= self.range_t_before > -math.inf:

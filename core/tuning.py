@@ -17,6 +17,8 @@ class Tuning(Struct, frozen=True, kw_only=True):
     path_length_m: float = 5000.0  # The vehicle travels this far before a path is a new one.
     path_depth_share: float = 0.5  # Likewise it changes its depth by this share of that depth,
     path_depth_m: float = 10.0  # plus this.
+    path_step: float = 2.5  # A kind of water may have that sigma this many times larger or smaller.
+    turnaround_s: float = 1e9  # A beacon's own lasting error is a new one after this time.
     near_echo_sigmas: float = 0.5  # The slow error from near echoes, over the noise.
     near_echo_s: float = 120.0  # How long that error lasts.
     clock_drift_mps: float = 0.005  # Of a one-way range, from a clock that is 3 parts in a million off,
@@ -77,7 +79,8 @@ class Tuning(Struct, frozen=True, kw_only=True):
     slip_sigmas: float = 2.0  # Of the noise, likewise each beacon that is free to move.
     slip_jolt_m: float = 2.0  # Likewise the vehicle, as when its DVL locks on fish.
     slip_turnaround_m: float = 0.5  # Likewise each beacon's turnaround.
-    steady_misses: int = 1000  # After this many in a row, it may slip as far as a near echo.
+    coasting_share: float = 0.25  # Of `unaided_speed_mps`: the usual error of an odometry that coasts,
+    coasting_nats: float = 1.5  # and the odds against the whole of it.
     jolt_sigmas: float = 15.0  # Of the declared noise: the most that a jolt moves the vehicle.
     bend_rad: float = 0.25  # A straight leg ends where the track bends by this. Zero tries no other side.
     moored_sigma_m: float = 2.0  # A beacon whose survey is sharper than this swings less, by the square.
@@ -131,6 +134,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     doubt_misses: int = 4  # After this many in a row, a track is doubted and its misses wait.
     patience: int = 3  # After this many later ranges of its beacon, a range has had its evidence.
     late_risk: float = 3.0  # It is then accepted at this many times the risk that a fresh one is.
+    borne_out_ranges: int = 3  # A survey's track accepts nothing until this many have agreed with it.
     proven_ranges: int = 5  # A new track accepts this many before it judges the ranges that came before it.
     probation: int = 5  # A new track that may be an echo accepts nothing for this many ranges.
     clearly_false: float = 1e-3  # No later range brings back a chance that is this low.
@@ -138,6 +142,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # Integrity.
     # The position's real variance over the beam's, which prunes and linearises.
     position_var_ratio: float = 1.0
+    temper: float = 1.0  # The position's covariance takes the odds between rivals to this power.
     conflict_share: float = 0.05  # Of the weight, in an explanation that blames another fault.
     lost_misses: int = 12  # In a row, after which a beacon counts against the position.
     witness_fixes: int = 3  # This many different fixes speak for or against the surveys.

@@ -1,11 +1,12 @@
 """What the error states do to the vehicle's motion."""
 
 import cmath
+import math
 
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats, Gaussian, Index, assign
 from gkcm.core.estimation.plane import dot, spread_of, vector
-from gkcm.core.estimation.products import carry_products, move_beacon, sink, stir_current
+from gkcm.core.estimation.products import add_step, carry_products, sink, stir_current
 from gkcm.core.estimation.states import (
     ADRIFT,
     BEACON_SIZE,
@@ -92,6 +93,15 @@ def predict(state: Gaussian, end: Index, levels: Floats, step: Floats, depth_m: 
 
 
 @subroutine
-def swing(state: Gaussian, at: Index, levels: Floats, seconds: float) -> None:
-    if levels[SWING] > 0 and seconds != 0:
-        move_beacon(state, at, 0j, levels[SWING] ** 2 * abs(seconds))
+def swing(state: Gaussian, at: Index, levels: Floats, seconds: float, mooring: tuple[complex, float]) -> None:
+    """Let a beacon wander. Its mooring, a place and a variance that may be infinite, pulls it back."""
+    mean, _, slopes, _ = state
+    noise_var = levels[SWING] ** 2 * abs(seconds)
+    if noise_var > 0:
+        pull = -math.expm1(-noise_var / mooring[1] / 2)
+        back = pull * (mooring[0] - vector(mean, at)) if pull else 0j
+        for axis in range(2):
+            slopes[at + axis] = -pull
+            assign(state, STEP + axis, back.imag if axis else back.real, min(noise_var, mooring[1]))
+        carry_products(state, at, 1.0, 0.0)
+        add_step(state, at, 1.0)

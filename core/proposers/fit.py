@@ -63,7 +63,7 @@ def predict_all(
         step_between(last.track[:], row.track[:], integer(0), step)
         step[track.SPELL_VAR] += spell_var * (i == 0)
         motion.predict(state, END, levels, step, depth_m)
-        motion.swing(state, VEHICLE_SIZE, levels, step[track.T])
+        motion.swing(state, VEHICLE_SIZE, levels, step[track.T], (0j, math.inf))
         follow_source(state, VEHICLE_SIZE, row, (last.source, last.source_depth_m), depth_m)
         miss = ranging.innovation(state, VEHICLE_SIZE, row.range_m, row.sigma_m)
         assign(state, END + i, -miss, row.source_var + row.track[track.STRAY_VAR])

@@ -87,7 +87,7 @@ class Relocation:
             state.cliques.back_off(tuning.restart_rest if proposals else 1, most)
             yield from proposals
         elif cliques_due:
-            state.cliques = Pace(wait=2)
+            state.cliques = Pace(2, state.cliques.rest * 3 // 4)
         if mistakes_due and state.heard >= 2 * tuning.restart_rest and tuning.setup_ranges:
             state.mistakes.wait = tuning.restart_rest
             if (is_troubled or max(self._strains().values()) > _STRAIN_SIGMAS) and (scene := self._scene()):

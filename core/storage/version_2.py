@@ -123,17 +123,10 @@ def migrate(data: bytes, track: Track, tracker: Tracker) -> Intake:
     for beacon in tracker.beacons.values():
         if (known := leader.track(beacon.slot)).origin:
             beacon.born_t = known.born_t
-        # A survey that has not yet tied the frame begins the beacon's track afresh.
-        if (
-            known.origin
-            and not state.frame.placed
-            and beacon.name in tracker.frame.surveys
-            and not tracker.settings.unlabelled
-        ):
-            tracker.rivals.insert(
-                Row(window.rows["track"][len(window) - 1].tolist(), vacated=beacon.slot),
-                Standing(answer=REJECTED),
-            )
+        # Ranges to two surveys would place the scene, but a lone one must begin its track afresh.
+        if known.origin and not state.frame.placed and list(tracker.frame.surveys) == [beacon.name]:
+            last = Row(window.rows["track"][len(window) - 1].tolist(), vacated=beacon.slot)
+            tracker.rivals.insert(last, Standing(answer=REJECTED))
     return state.intake
 
 
@@ -286,7 +279,8 @@ def _tracks(state: _State, tracker: Tracker, place: Floats) -> Table:
                 complex(*place[odometry.X : odometry.Y + 1]),
                 place[odometry.DEPTH],
             )
-            known.survey = known.survey if survey is None else survey
+            if owner and owner.tied and survey is not None:
+                known.survey, known.survey_var = survey, tracker.setup.beacons[owner.name].sigma_m ** 2
             if x or y:
                 known.source, known.source_depth_m = complex(x, y), depth_m or math.nan
             tracks[slot] = table_of(known)[0]

@@ -65,6 +65,9 @@ def advance(
         if edit.birth == FROM_CLIQUE and progress.weighed > tuning.trial_rows:
             noise_m = row.sigma_m * edit.noise_ratio
             jumps.make(beam, jump_table, jumps.AT_BIRTH, noise_m, noise_m)
+        if step[track.SPELL_VAR] > 0:
+            jumps.make(beam, jump_table, jumps.AT_COASTING, 0.0, math.sqrt(step[track.SPELL_VAR]))
+            step[track.SPELL_VAR] *= tuning.coasting_share**2
         stepping.travel(beam, row, step)
         progress.evidence -= edit.cost_nats
         if edit.restarts:

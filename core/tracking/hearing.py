@@ -6,11 +6,11 @@ import math
 from gkcm.core.estimation import motion, products
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.correction import LARGEST_STEP_SIGMAS, correct
-from gkcm.core.estimation.kalman import project
+from gkcm.core.estimation.kalman import fade, project
 from gkcm.core.estimation.plane import vector
 from gkcm.core.estimation.sensors import bearing
 from gkcm.core.estimation.sensors import range as ranging
-from gkcm.core.estimation.states import ECHO
+from gkcm.core.estimation.states import ECHO, TURNAROUND, TURNAROUND_SIGMA_M
 from gkcm.core.numerics.bitset import NONE, Indices, subroutine
 from gkcm.core.numerics.records import Table
 from gkcm.core.tracking import channel as channels
@@ -44,8 +44,8 @@ def age(beam: Beam, slot: int, row: Row) -> None:
     seconds = abs(row.track[track.T] - beacon.last_t)
     sunk = abs(depth_m - beacon.last_depth_m) / (tuning.path_depth_share * abs(depth_m) + tuning.path_depth_m)
     is_old = beacon.heard > 0
-    path = is_old * math.exp(-sunk - abs(place - beacon.last_place) / tuning.path_length_m), row.path_sigma
-    near_kept = is_old * math.exp(-seconds / tuning.near_echo_s)
+    path_kept = is_old * math.exp(-sunk - abs(place - beacon.last_place) / tuning.path_length_m)
+    near_kept, beacon.path_sigma = is_old * math.exp(-seconds / tuning.near_echo_s), row.path_sigma
     for h in range(len(beam.hypotheses)):
         hypothesis = beam.hypotheses[h]
         if hypothesis.weight > -math.inf:
@@ -53,8 +53,11 @@ def age(beam: Beam, slot: int, row: Row) -> None:
                 gaussian(beam, h),
                 tuning.near_echo_sigmas * noise_m(row, beacon, hypothesis, tuning),
             )
+            path = path_kept, row.path_sigma * hypothesis.path_ratio
             ranging.age(state, at, path, (near_kept, near_m), tuning.echo_wander)
-            motion.swing(state, at, hypothesis.levels[:], seconds * beacon.freedom**2)
+            fade(state, at + TURNAROUND, math.exp(-seconds / tuning.turnaround_s), TURNAROUND_SIGMA_M)
+            mooring = beacon.survey, beacon.survey_var
+            motion.swing(state, at, hypothesis.levels[:], seconds * beacon.freedom**2, mooring)
             follow_source(state, at, row, (beacon.source, beacon.source_depth_m), depth_m)
     beacon.last_t, beacon.last_place, beacon.last_depth_m = row.track[track.T], place, depth_m
     if not math.isnan(row.source.real):

@@ -24,7 +24,16 @@ from gkcm.core.estimation.states import (
 from gkcm.core.numerics.records import Table, blank, table_of
 from gkcm.core.tracking.channel import Channel
 from gkcm.core.tracking.hypotheses import LEVELS, BeaconTrack, BeamState, Hypothesis, Progress, Spell
-from gkcm.core.tracking.jumps import AT_BEND, AT_BIRTH, AT_RESTART, AT_STUMBLE, IN_CLUTTER, IN_TURN, Jump
+from gkcm.core.tracking.jumps import (
+    AT_BEND,
+    AT_BIRTH,
+    AT_COASTING,
+    AT_RESTART,
+    AT_STUMBLE,
+    IN_CLUTTER,
+    IN_TURN,
+    Jump,
+)
 from gkcm.core.tuning import Tuning
 
 Change = tuple[Floats, Floats, Floats]  # The factors and bounds of a Jump.
@@ -88,7 +97,10 @@ def _jumps(tuning: Tuning) -> Iterator[Jump]:
         when = 8 * rows, (2 * turn + 1) * rows
         yield Jump(*_SAME, IN_TURN, nats, *when, slips=True, jolt=1.0, noise_factor=factor)
     yield Jump(*_SAME, AT_STUMBLE, nats, slips=True, jolt=1.0)
+    for turn, factor in enumerate((tuning.path_step, 1 / tuning.path_step)):
+        yield Jump(*_SAME, IN_TURN, nats / 2, 12 * rows, 6 * turn * rows + rows // 2, path_factor=factor)
     yield Jump(*_SAME, AT_BEND, nats)
+    yield Jump(*_SAME, AT_COASTING, tuning.coasting_nats)
     # The leader may have learnt its odometry's errors from false ranges.
     afresh: dict[str, Any] = {"forgets": True, "slips": True, "jolt": tuning.jolt_sigmas}
     for name in _AFRESH:

@@ -13,15 +13,15 @@ from gkcm.core.estimation import changes, products
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.plane import vector
-from gkcm.core.estimation.states import ECHO, TURNAROUND
+from gkcm.core.estimation.states import PATH_SCALE, TURNAROUND
 from gkcm.core.numerics.bitset import NONE, integers, subroutine
 from gkcm.core.numerics.records import Table
 from gkcm.core.tracking.channel import usual_noise
 from gkcm.core.tracking.hypotheses import LAG, LEVELS, Beam, duplicate, first_state, gaussian
 
 # What sets a jump off: the count of rows, that count among heavy clutter, two misses after a run of hits, the
-# end of a straight leg, a beacon's birth from a clique, or a restart.
-IN_TURN, IN_CLUTTER, AT_STUMBLE, AT_BEND, AT_BIRTH, AT_RESTART = integers(range(6))
+# end of a straight leg, a beacon's birth from a clique, a restart, or the loss of bottom lock.
+IN_TURN, IN_CLUTTER, AT_STUMBLE, AT_BEND, AT_BIRTH, AT_RESTART, AT_COASTING = integers(range(7))
 _STUMBLE_HITS = 0.75  # The share of the rows before a stumble that were direct.
 
 
@@ -38,6 +38,7 @@ class Jump(Struct):
     slips: bool = False  # The heading is loosened, and so is each beacon that is free to move.
     jolt: float = 0.0  # The vehicle is loosened by this many times the size that the trigger gives.
     noise_factor: float = 1.0  # The noise is this many times the learnt one.
+    path_factor: float = 1.0  # Likewise the differences between the paths' sound speeds.
 
 
 @subroutine
@@ -76,7 +77,7 @@ def ends_leg(beam: Beam, step: Floats) -> bool:
 
 
 @subroutine
-def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size_m: float) -> None:
+def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size: float) -> None:
     """Make each jump that this trigger sets off, and that is due."""
     progress, tuning, end = beam.progress, beam.tuning, beam.means.shape[1]
     for j in range(len(jumps)):
@@ -94,21 +95,25 @@ def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size_m: float) 
         if jump.forgets:
             changes.forget(state, end, hypothesis.levels[:])
         if jump.slips:
-            changes.slip(state, end, tuning.slip_rad, jump.jolt * size_m)
+            changes.slip(state, end, tuning.slip_rad, jump.jolt * size)
             for slot in range(len(beam.tracks)):
                 slip_m = tuning.slip_sigmas * noise_m * beam.tracks[slot].freedom
                 products.move_beacon(state, first_state(slot), 0j, slip_m**2)
                 at = first_state(slot) + TURNAROUND
-                # A near echo that has been heard for long, and alone, may be the direct path after all.
-                echo_m = state[0][first_state(slot) + ECHO] * (
-                    beam.tracks[slot].misses >= tuning.steady_misses
-                )
-                state[1][at, at] += (
-                    max(tuning.slip_turnaround_m, echo_m * (echo_m < tuning.jolt_sigmas * noise_m)) ** 2
-                )
+                state[1][at, at] += tuning.slip_turnaround_m**2
         if jump.noise_factor != 1:
             ratio = jump.noise_factor * math.exp(usual_noise(beam.tracks, NONE))
             hypothesis.sharpness = 1 / ratio if jump.noise_factor < 1 else 0.0
             hypothesis.least_ratio = ratio if jump.noise_factor > 1 else 0.0
+        hypothesis.path_ratio = min(
+            max(before.path_ratio * jump.path_factor, 1 / tuning.path_step), tuning.path_step
+        )
+        for slot in range(len(beam.tracks) if hypothesis.path_ratio > before.path_ratio else 0):
+            at = first_state(slot) + PATH_SCALE
+            state[1][at, at] += (hypothesis.path_ratio**2 - before.path_ratio**2) * beam.tracks[
+                slot
+            ].path_sigma ** 2
+        if trigger == AT_COASTING:
+            products.stir_current(state, end, size**2)
         if trigger == AT_BEND:
             changes.forget_sides(state, end, progress.leg)

@@ -41,7 +41,7 @@ def _with_either_clock(tracker: Tracker, mean: Floats, cov: Floats) -> tuple[Flo
 def _mixture(tracker: Tracker, row: list[float]) -> tuple[Floats, Floats]:
     """The leading explanation's mean of the vehicle's states, and a covariance about it that covers them
     all."""
-    (leader, weight), *others = tracker.rivals.weights()
+    (leader, weight), *others = tracker.rivals.weights(tracker.tuning.temper)
     mean, cov = _with_either_clock(tracker, *vehicle_at(leader.shown, row))
     cov *= weight
     for rival, weight in others:

@@ -165,6 +165,7 @@ def begin_track(beam: Beam, slot: int, row: Row, edit: Edit) -> None:
     is_free = is_clique or not math.isnan(row.source.real)
     beacon.freedom = 1.0 if is_free else min(place_var / tuning.moored_sigma_m**2, 1.0)
     beacon.origin, beacon.survey = origin, NOWHERE if is_clique else place
+    beacon.survey_var = math.inf if is_free else place_var
     beacon.born_t = beacon.last_t = row.track[track.T]
     beacon.heard = beacon.hits = beacon.misses = 0
     beacon.noise_ratio = beacon.first_ratio = ratio

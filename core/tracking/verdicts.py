@@ -74,18 +74,19 @@ class Verdicts:
         self._window.standings["is_held"][indices] = False
 
     def _is_borne_out(self, beacon: Beacon) -> bool:
-        """A vague start lets any one range fit a survey. So it takes three, or two with as many to others."""
-        chances, patience = self._rivals.conclusions()["chance"], self._tuning.patience
+        """A vague start lets any one range fit a survey. So it takes several, or one fewer with as many to
+        others."""
+        chances, needed = self._rivals.conclusions()["chance"], self._tuning.borne_out_ranges
 
         def agreeing(each: Beacon) -> int:
-            recent = self._since(each, each.born_t)[-2 * patience :]
+            recent = self._since(each, each.born_t)[-2 * needed :]
             return int((chances[recent] >= self._settings.min_probability).sum())
 
         own, tracked = (
             agreeing(beacon),
             (each for each in self._beacons.values() if each.life is not Life.SEARCHING),
         )
-        return own >= patience or (own >= 2 and sum(map(agreeing, tracked)) >= 2 * patience - 1)
+        return own >= needed or (own >= needed - 1 and sum(map(agreeing, tracked)) >= 2 * needed - 1)
 
     def issue(self) -> None:
         """Give every verdict that is due."""

@@ -11,6 +11,7 @@ from gkcm.core.measurements import Fix, Odometry, Range
 from gkcm.core.settings import BeaconSettings, FilterSettings, FrameSettings
 from gkcm.core.stream import RangeFilter
 from gkcm.core.tracking.reasons import Reason
+from support.engine import SURVEYS, THREE, error_m, filtered, sigma_m
 from support.sea import BEACONS, Result, dive, feed, lawnmower, legs
 
 FAULT_T = 250.0
@@ -113,9 +114,10 @@ def test_numpys_numbers_serve_as_settings(log):
     assert feed(restored, log.inputs[150:200]) == feed(plain, log.inputs[150:200])
 
 
-def test_nan_in_an_optional_field_means_that_it_is_absent(log, clean):
+@pytest.mark.parametrize("absent", [math.nan, math.inf, -math.inf])
+def test_an_optional_value_that_is_not_finite_is_absent(log, clean, absent):
     def with_nan(message):
-        return [type(message)(*(math.nan if value is None else value for value in astuple(message)))]
+        return [type(message)(*(absent if value is None else value for value in astuple(message)))]
 
     assert spoiled(log, with_nan).verdicts == clean.verdicts
     fixed = RangeFilter()
@@ -217,3 +219,63 @@ def test_a_range_far_ahead_does_not_spoil_decided_at(log, clean, ahead_s):
     verdicts += feed(range_filter, [each for each in log.inputs if FAULT_T <= each.t < FAULT_T + 50])
     ours = [replace(each, seq=0) for each in verdicts if each.id >= 0]
     assert ours == [replace(each, seq=0) for each in clean.verdicts if each.decided_at < FAULT_T + 50]
+
+
+@pytest.mark.parametrize("speed_mps", [0.0, 1.5])
+@pytest.mark.parametrize("step_s", [-30.0, -3.0, -3000.0])
+def test_a_clock_that_steps_back_costs_few_poses_and_hardly_a_range(speed_mps, step_s):
+    """A vehicle that sits still repeats its poses, as one does that sends old ones again."""
+    log = dive(legs((240, 1.5, 2), (120, speed_mps, 0)), THREE, outliers=0.0, depth=lambda t: 0.0)
+    still = next(each for each in log.inputs if isinstance(each, Odometry) and each.t == 240)
+    inputs = [
+        replace(still, t=each.t) if isinstance(each, Odometry) and each.t > 240 and not speed_mps else each
+        for each in log.inputs
+    ]
+    range_filter = RangeFilter(beacons=SURVEYS)
+    verdicts = feed(range_filter, [replace(each, t=each.t + step_s * (each.t >= 300)) for each in inputs])
+    assert range_filter.status().counts.get("odometry out of order", 0) <= 8
+    assert sum(each.verdict == "accepted" for each in verdicts) >= len(log.true) - 6
+    position = range_filter.position()
+    assert abs(complex(position.x, position.y) - log.truth[-1]) < 3
+
+
+@pytest.mark.parametrize("is_reckoned", [True, False])
+def test_after_a_long_gap_in_all_inputs_the_surveys_find_the_vehicle_again(is_reckoned):
+    """Meanwhile the odometry has gone on, or has stood still."""
+    log = dive(legs((150, 1.5, 1), (3500, 1.0, 20), (150, 1.5, 1)), THREE, outliers=0.1, depth=lambda t: 0.0)
+    poses = {each.t: each for each in log.inputs if isinstance(each, Odometry)}
+    lost = 0j if is_reckoned else complex(poses[3650].x - poses[150].x, poses[3650].y - poses[150].y)
+    inputs = [
+        replace(each, x=each.x - lost.real, y=each.y - lost.imag)
+        if isinstance(each, Odometry) and each.t > 150
+        else each
+        for each in log.inputs
+        if not 150 < each.t < 3650
+    ]
+    range_filter, _ = filtered(inputs, beacons=SURVEYS)
+    assert error_m(range_filter, log) < 3 * sigma_m(range_filter) < 12
+
+
+def test_beacons_that_fall_silent_make_room_for_new_names():
+    log = dive(lawnmower(4), outliers=0.1, ping_s=2)
+    renamed = [
+        replace(each, beacon=f"{each.beacon}{each.t // 190}") if isinstance(each, Range) else each
+        for each in log.inputs
+    ]
+    result = Result(type(log)(renamed, log.true), RangeFilter(FilterSettings(max_beacons=4)))
+    assert result.kept(start=570) > 0.9 and not result.false_accepts
+    assert result.filter.status().advice == []
+
+
+def test_a_slow_vehicle_that_pings_fast_finds_its_beacon():
+    kept = 0
+    for seed in range(2):
+        rng, inputs = np.random.default_rng(seed), []
+        for t in np.arange(0, 120, 0.25):
+            place = 6 * np.exp(1j * t / 50)
+            inputs += [
+                Odometry(t, place.real, place.imag, t / 50),
+                Range(t, "a", abs(place + 4 - 7j) + rng.normal(0, 0.7)),
+            ]
+        kept += sum(each.verdict == "accepted" for each in feed(RangeFilter(), inputs))
+    assert kept > 0.85 * 2 * 480

@@ -1,9 +1,11 @@
-"""A dive that version 1 began is finished by this engine.
+"""A dive that an earlier release began is finished by this engine.
 
-Each `.state` file was written by the release, part of the way through a dive of `support.sea`, with its last
-ranges still waiting for their odometry. It is a `Case` in MessagePack, compressed by zlib.
+Each `.state` file was written by its release, part of the way through a dive of `support.sea`. Those of
+version 1 have their last ranges still waiting for their odometry. It is a `Case` in MessagePack, compressed
+by zlib.
 """
 
+import math
 import zlib
 from collections import defaultdict
 from pathlib import Path
@@ -13,7 +15,7 @@ import pytest
 from msgspec.structs import replace
 
 from gkcm.core.errors import InputError
-from gkcm.core.measurements import FilterStatus, Odometry, Range
+from gkcm.core.measurements import FilterStatus, Odometry, Position, Range
 from gkcm.core.settings import BeaconSettings, FilterSettings
 from gkcm.core.stream import RangeFilter
 from support.sea import feed
@@ -29,6 +31,8 @@ class Case(msgspec.Struct):
     ranges: list[Range]
     true: list[bool]  # by id
     names: list[str | None]  # of the beacon for which the release accepted each, in the whole dive
+    position: Position | None = None  # when the state was saved
+    end: tuple[float, float] | None = None  # the true latitude and longitude at the last pose
 
     @property
     def inputs(self):
@@ -40,7 +44,9 @@ class Case(msgspec.Struct):
         return range_filter
 
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("version_1/*.state")), ids=lambda path: path.stem)
+@pytest.fixture(
+    params=sorted(Path(__file__).parent.glob("*/*.state")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def case(request):
     return msgspec.msgpack.decode(zlib.decompress(request.param.read_bytes()), type=Case)
 
@@ -78,6 +84,21 @@ def test_beacons_that_were_tracked_need_not_be_found_again(case):
     tracked = {name for name, each in case.status.beacons.items() if each.state == "tracking"}
     soon = feed(case.restored(), case.inputs[:30])
     assert {each.beacon for each in soon if each.verdict == "accepted"} >= tracked
+
+
+def test_the_vehicle_keeps_its_place_on_the_earth(case):
+    range_filter, before = case.restored(), case.position
+    after = range_filter.position()
+    assert (after.origin, after.frame) == ((before.origin, before.frame) if before else (None, after.frame))
+    if before:
+        sigma_m = math.sqrt(before.covariance[0][0] + before.covariance[1][1])
+        assert math.dist((after.x, after.y), (before.x, before.y)) < max(2 * sigma_m, 2)
+    if case.end:
+        feed(range_filter, case.inputs)
+        end = range_filter.position()
+        miss_m = math.dist((end.x, end.y), end.origin.to_xy(*case.end))
+        assert miss_m < 3 * math.sqrt(end.covariance[0][0] + end.covariance[1][1]) < 30
+        assert end.integrity != "conflict" and range_filter.status().advice == []
 
 
 def test_it_can_be_stored_again_at_once(case):

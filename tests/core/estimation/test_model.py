@@ -73,6 +73,10 @@ MOVES = {
     "adrift": (lambda g: motion.predict(g, SIZE, kind("adrift", "swing"), a_step(), 43.0), 43.0),
     "a source moves": (lambda g: products.move_beacon(g, B, 4 - 9j, 0.0), DEPTH_M),
     "a fix's error ages": (lambda g: fix.age(g, kind("gyro", "plain"), 100.0), DEPTH_M),
+    "a mooring pulls": (
+        lambda g: motion.swing(g, A, kind("gyro", "swing"), 1e-12, (80 + 40j, 1e-13)),
+        DEPTH_M,
+    ),
     "slow errors age": (lambda g: ranging.age(g, A, (0.7, 0.0), (0.4, 0.0), 0.0), DEPTH_M),
     "the frame moves": (turn_the_frame, DEPTH_M),
     "a survey": (lambda g: products.place_beacon(g, B, 200 - 80j, 0.0, (9.0, 0.0, DEPTH_M), 0.0), DEPTH_M),
@@ -207,7 +211,7 @@ def test_the_covariance_is_that_of_sampled_vehicles(reckoner, water):
     products.place_beacon(state, A, 300 - 100j, 4.0, (30.0, 1.0, 0.0), 0.0)
     for step in np.diff(track.poses[:201:20], axis=0):
         motion.predict(state, B, levels, step, 0.0)
-        motion.swing(state, A, levels, step[odometry.T])
+        motion.swing(state, A, levels, step[odometry.T], (0j, np.inf))
     ranging.innovation(state, A, ranging.expected(state[0], A), 1.0)
     range_var = state[2] @ state[1] @ state[2]
 
