@@ -176,14 +176,10 @@ class Acquisition:
         survey = known.survey if np.isnan(row["source"]) else row["source"]
         fitted_var = birth.edit.place_var + cov[HEADING, HEADING] * abs(offset) ** 2
         jolted_var = cov[:2, :2].trace() + 4 * np.median(leader.conclusions["residual_m"][found.members] ** 2)
-        edit = Edit(
-            vehicle=complex(*mean[:2])
-            if jolted_var < fitted_var
-            else survey - offset * cmath.rect(1, mean[HEADING]),
-            vehicle_var=min(jolted_var, fitted_var) + self._tuning.restart_sigma_m**2,
-            delay_m=progress["delay_m"],
-            mistakes=progress["mistakes"],
+        place = (
+            complex(*mean[:2]) if jolted_var < fitted_var else survey - offset * cmath.rect(1, mean[HEADING])
         )
+        variance = min(jolted_var, fitted_var) + self._tuning.restart_sigma_m**2
         hinted = birth.hinted >= birth.at
         labels = birth._replace(edit=Edit(), hinted=birth.hinted[hinted], hints=birth.hints[hinted])
-        return Restart(Doubt.VEHICLE_ELSEWHERE, birth.at, edit, (labels,))
+        return Restart.at(birth.at, place, variance, leader.beam.progress, labels)

@@ -25,19 +25,22 @@ from gkcm.core.tracking.rows import (
     FROM_LOOSE_SURVEY,
     FROM_SURVEY,
     MIRRORED,
+    SCALED,
     SWAPPED,
     Edit,
 )
+from gkcm.core.tracking.window import Window
 
 _TURNS = 8  # Headings from which each set-up is fitted.
 _TURNED_RAD = 0.3  # A heading that is this far from the leader's is a mistake, and no drift.
 _DELAYS_M = (40.0, 150.0, 500.0, -60.0)  # From which a common delay is fitted: 50 ms is 37.5 m.
+_SCALES = (2.0, 0.5, 1 / 0.3048, 0.3048)  # One way taken for two, or feet for metres, or the reverse.
 _MOST_SUSPECTS = 5  # Beacons that may be swapped or misplaced, which bounds the work.
 _DRIFT_SHARE = 0.01  # Of the way from the middle range, by which the track may not be rigid.
 _CLOSE_NATS = 4.0  # A fit that is this near the best is worth a trial too.
 _MOST_PROPOSALS = 2
 _HEARD_SHARE = 0.3  # A fit speaks for a survey if it explains this share of the beacon's ranges.
-LOOSE_SURVEY_M = 30.0  # The sigma of a survey that is on trial.
+LOOSE_SURVEY_M = 50.0  # The sigma of a survey that is on trial.
 
 
 class Variant(NamedTuple):
@@ -45,8 +48,27 @@ class Variant(NamedTuple):
 
     mistakes: int
     delay_m: float
+    scale: float = 1.0
     swapped: tuple[int, ...] = ()
     misplaced: int = -1
+
+
+def survey_birth(window: Window, index: int, said: int, aside: complex | None) -> Birth:
+    """A track that begins at a row from the survey in the row `said`, or loosely from a place `aside` from
+    that."""
+    row, slot = window.rows[said], window.rows["slot"][index]
+    edit = Edit(
+        birth=FROM_SURVEY,
+        slot=slot,
+        place=row["survey"],
+        place_var=row["survey_var"],
+        depth_m=row["beacon_depth_m"],
+    )
+    if aside is not None:
+        edit.birth, edit.place, edit.place_var = FROM_LOOSE_SURVEY, edit.place + aside, LOOSE_SURVEY_M**2
+        edit.cost_nats = math.log1p(abs(aside / LOOSE_SURVEY_M) ** 2)
+    doubt = Doubt.WRONG_LABELS if aside is None else Doubt.LOOSE_SURVEY
+    return Birth(doubt, index, edit, np.flatnonzero(window.rows["slot"] == slot))
 
 
 class Scene:
@@ -80,7 +102,10 @@ class Scene:
         ]
         swapped = tuple(moved) if progress["mistakes"] & SWAPPED and len(moved) == 2 else ()
         self._held = Variant(
-            int(progress["mistakes"]) & ~(0 if swapped else SWAPPED), float(progress["delay_m"]), swapped
+            int(progress["mistakes"]) & ~(0 if swapped else SWAPPED),
+            float(progress["delay_m"]),
+            float(progress["scale"]),
+            swapped,
         )
 
     def _survey(self, beacon: int) -> complex:
@@ -102,7 +127,7 @@ class Scene:
                 rows["beacon_depth_m"][named] - depths_m,
                 beacons == each.misplaced,
             )
-            parts.append((*places, turn, turn_sigma, each.delay_m, delay_sigma_m))
+            parts.append((*places, turn, turn_sigma, each.delay_m, delay_sigma_m, each.scale))
         return Guesses(*map(np.array, zip(*parts, strict=True)))
 
     def circles(self) -> Table:
@@ -116,7 +141,9 @@ class Scene:
         circles["place"] = (
             tracks[:, track.X] + (-1j if self._held.mistakes & MIRRORED else 1j) * tracks[:, track.Y]
         )
-        circles["radius_m"] = radii = radii_m(self._seen.range_m - self._held.delay_m, guess.height_m[0])
+        circles["radius_m"] = radii = radii_m(
+            (self._seen.range_m - self._held.delay_m) / self._held.scale, guess.height_m[0]
+        )
         slant_var = self._own_var + (self._tuning.restart_share * self._seen.range_m / 2) ** 2
         circles["variance"] = slant_var * np.minimum(self._seen.range_m / radii, 10.0) ** 2
         return circles
@@ -178,6 +205,8 @@ class Scene:
             return
         for delay_m in _DELAYS_M:
             yield held._replace(mistakes=held.mistakes | DELAYED, delay_m=delay_m)
+        for scale in _SCALES:
+            yield held._replace(mistakes=held.mistakes | SCALED, scale=scale)
         lying_still = [b for b, row in enumerate(self._latest) if np.isnan(rows["source"][row])]
         suspects = sorted(lying_still, key=lambda b: self._tracks[b].hits / (self._tracks[b].heard + 1))[
             :_MOST_SUSPECTS
@@ -263,27 +292,14 @@ class Scene:
     def _restart(
         self, variant: Variant, fits: Registration, k: int, holds: Table, keeps_heading: bool
     ) -> Restart:
-        first, rows, births = 0 if self._is_start else int(fits.is_direct[k].argmax()), self._rows, []
+        first, births = 0 if self._is_start else int(fits.is_direct[k].argmax()), []
         window, partners = self._rivals.window, dict(zip(variant.swapped, variant.swapped[::-1], strict=True))
-        for beacon, slot in enumerate(self._slots.tolist()):
+        for beacon in range(len(self._slots)):
             own = first + np.flatnonzero(self._seen.beacon[first:] == beacon)
             if len(own) and (holds[beacon] or beacon == variant.misplaced or beacon in partners):
-                said = rows[self._latest[partners[beacon]] if beacon in partners else own[0]]
-                edit = Edit(birth=FROM_SURVEY, slot=slot, place=said["survey"], place_var=said["survey_var"])
-                edit.depth_m, doubt = said["beacon_depth_m"], Doubt.WRONG_LABELS
-                if beacon == variant.misplaced:
-                    edit.birth, edit.place, doubt = (
-                        FROM_LOOSE_SURVEY,
-                        edit.place + fits.aside[k],
-                        Doubt.LOOSE_SURVEY,
-                    )
-                    edit.place_var, edit.cost_nats = (
-                        LOOSE_SURVEY_M**2,
-                        math.log1p(abs(fits.aside[k] / LOOSE_SURVEY_M) ** 2),
-                    )
-                births.append(
-                    Birth(doubt, int(self.indices[own[0]]), edit, np.flatnonzero(window.rows["slot"] == slot))
-                )
+                said = self.indices[self._latest[partners[beacon]] if beacon in partners else own[0]]
+                aside = fits.aside[k] if beacon == variant.misplaced else None
+                births.append(survey_birth(window, int(self.indices[own[0]]), said, aside))
         heading_var = self._heading_sigma_rad**2
         edit = Edit(
             vehicle=fits.track[k, first],
@@ -296,6 +312,7 @@ class Scene:
                 1e-3,
             ),
             delay_m=fits.delay_m[k] * bool(variant.mistakes & DELAYED),
+            scale=variant.scale,
             mistakes=variant.mistakes,
         )
         return Restart(Doubt.VEHICLE_ELSEWHERE, int(self.indices[first]), edit, tuple(births))

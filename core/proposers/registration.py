@@ -46,6 +46,7 @@ class Guesses(NamedTuple):
     turn_sigma: Table
     delay_m: Table  # and those of a delay that all beacons share.
     delay_sigma_m: Table
+    scale: Table  # Of every range.
 
     def only(self, chosen: Table) -> "Guesses":
         return Guesses(*(each[chosen] for each in self))
@@ -79,7 +80,7 @@ def starts(seen: Sightings, guesses: Guesses, pairs: Table | None = None) -> Tab
         )
     a, b = pairs
     centres = guesses.survey - guesses.way * np.exp(1j * guesses.turn[:, None])
-    radii = radii_m(seen.range_m - guesses.delay_m[:, None], guesses.height_m)
+    radii = radii_m((seen.range_m - guesses.delay_m[:, None]) / guesses.scale[:, None], guesses.height_m)
     places = crossings(centres[:, a], centres[:, b], radii[:, a], radii[:, b])
     widths = (
         4 * seen.variance + (0.02 * radii) ** 2 + (guesses.turn_sigma[:, None] * abs(guesses.way) / 2) ** 2
@@ -115,6 +116,7 @@ def register(seen: Sightings, guesses: Guesses, places: Table) -> Registration:
         np.empty((count, size, len(seen.t))),
         np.nan_to_num(guesses.height_m) ** 2,
     )
+    scale = guesses.scale[:, None]
     for width in _WIDTHS:
         x = (prior + sigmas * scaled).T[..., None]
         way = guesses.way * np.exp(1j * x[_TURN])
@@ -122,7 +124,7 @@ def register(seen: Sightings, guesses: Guesses, places: Table) -> Registration:
         offsets = track - guesses.survey - guesses.is_aside * (x[_ASIDE_X] + 1j * x[_ASIDE_Y])
         heights = squares + np.einsum("bg,gbn->gn", x[len(_SIGMAS) :, :, 0], owns)
         slants = np.sqrt(np.maximum(offsets.real**2 + offsets.imag**2 + heights, 1.0))
-        misses, units = seen.range_m - (1 + x[_SOUND]) * slants - x[_DELAY], offsets / slants
+        misses, units = seen.range_m - scale * (1 + x[_SOUND]) * slants - x[_DELAY], offsets / slants
         along = units.conj() * way
         slopes[:, _X], slopes[:, _Y], slopes[:, _TURN], slopes[:, _SPEED] = (
             units.real,
@@ -137,7 +139,7 @@ def register(seen: Sightings, guesses: Guesses, places: Table) -> Registration:
         )
         slopes[:, _CURRENT_X : _CURRENT_Y + 1] = slopes[:, :2] * seen.t
         slopes[:, _ASIDE_X : _ASIDE_Y + 1] = -slopes[:, :2] * guesses.is_aside[:, None]
-        slopes *= sigmas[..., None]
+        slopes *= sigmas[..., None] * np.where(np.arange(size) == _DELAY, 1.0, scale)[..., None]
         weights = 1 / (1 + misses**2 / (4 * width**2 * seen.variance)) ** 2 / seen.variance
         weighted = slopes * weights[:, None]
         information = weighted @ slopes.transpose(0, 2, 1) + np.eye(size)

@@ -5,7 +5,6 @@ A fit of the latest ranges under each usual mistake finds a set-up that is wrong
 place.
 """
 
-import cmath
 import functools
 import math
 from collections.abc import Iterator, Mapping
@@ -16,16 +15,15 @@ from msgspec import Struct, field
 from gkcm.core.consistency.live_graph import GraphState, LiveGraph
 from gkcm.core.consistency.range_check import chi_squared_threshold
 from gkcm.core.consistency.vehicle_check import Circle, vehicle_checks
-from gkcm.core.estimation.odometry import T
 from gkcm.core.estimation.states import BEACON_SIZE, SOUND_SCALE, TURNAROUND, TURNAROUND_SIGMA_M, VEHICLE_SIZE
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.records import blank
-from gkcm.core.proposers.mistakes import LOOSE_SURVEY_M, Scene
+from gkcm.core.proposers.mistakes import LOOSE_SURVEY_M, Scene, survey_birth
 from gkcm.core.tracking.beacon import Beacon, Life
-from gkcm.core.tracking.edits import Birth, Doubt, Proposal, Restart
-from gkcm.core.tracking.explanation import leading
+from gkcm.core.tracking.edits import Proposal, Restart
+from gkcm.core.tracking.explanation import leading, vehicle_at
 from gkcm.core.tracking.rivals import Rivals
-from gkcm.core.tracking.rows import FIX, FROM_LOOSE_SURVEY, FROM_SURVEY, Edit
+from gkcm.core.tracking.rows import FIX, FROM_SURVEY
 from gkcm.core.tracking.setup import Setup
 
 _STRAIN_SIGMAS = 2.4  # A state that has been pulled this far from its prior suggests a mistake.
@@ -53,6 +51,7 @@ class RelocationState(Struct):
     graph: GraphState = field(default_factory=GraphState)
     cliques: Pace = field(default_factory=Pace)
     mistakes: Pace = field(default_factory=Pace)
+    audits: Pace = field(default_factory=Pace)
     fixes: Pace = field(default_factory=Pace)
 
 
@@ -96,27 +95,39 @@ class Relocation:
         if state.heard % tuning.audit_ranges == 0:
             yield from self._audit()
 
-    def _audit(self) -> Iterator[Birth]:
-        """Loosen each of the most strained surveys in turn, from where its track began. That is done while
-        one is clearly strained, and once in any case, just before the window loses the start."""
+    def _audit(self) -> Iterator[Restart]:
+        """Take the whole window again with each of the most strained surveys loosened in turn, and the others
+        believed. That is done while one is clearly strained, and in any case before the window loses the
+        start."""
         window, leader, strains = self._window, self._rivals.leader, self._strains()
-        tracks = {name: leader.track(self._beacons[name].slot) for name in strains}
-        tied = [name for name, known in tracks.items() if known.origin == FROM_SURVEY]
+        owns = {name: window.of(self._beacons[name].number) for name in strains}
+        owns = {
+            name: own[(window.rows["survey_var"][own] > 0) & np.isnan(window.rows["source"][own])]
+            for name, own in owns.items()
+        }
+        owns, progress = {name: own for name, own in owns.items() if len(own)}, leader.beam.progress
+        tied = [name for name in owns if leader.track(self._beacons[name].slot).origin == FROM_SURVEY]
         is_last_chance = (
-            0 <= self._setup.settings.window * len(tied) - self.state.heard < self._tuning.audit_ranges
+            0 <= self._setup.settings.window * len(owns) - self.state.heard < self._tuning.audit_ranges
         )
-        if len(tied) + bool(leader.beam.progress["fixes_for"][0]) < 3:
+        is_strained = any(strains[name] > _STRAIN_SIGMAS for name in tied) and self.state.audits.is_due()
+        if (
+            len(owns) + bool(progress["fixes_for"][0]) < 3
+            or progress["mistakes"][0]
+            or not (is_last_chance or is_strained)
+        ):
             return
-        if is_last_chance or max(strains[name] for name in tied) > _STRAIN_SIGMAS:
-            for name in sorted(tied, key=lambda name: -strains[name])[: self._tuning.rivals]:
-                own, known = window.of(self._beacons[name].number), tracks[name]
-                if known.born_t >= window.times[0] and cmath.isnan(known.source):
-                    edit = Edit(birth=FROM_LOOSE_SURVEY, slot=self._beacons[name].slot, place=known.survey)
-                    edit.place_var, first = (
-                        LOOSE_SURVEY_M**2,
-                        window.rows["track"][own, T].searchsorted(known.born_t),
-                    )
-                    yield Birth(Doubt.LOOSE_SURVEY, int(own[first]), edit, own)
+        self.state.audits.back_off(1, self._tuning.longest_restart_rest)
+        start = int(min(own[0] for own in owns.values()))
+        mean, cov = vehicle_at(leader.beam, window.rows["track"][start])
+        for suspect in sorted(owns, key=lambda name: -strains[name])[: self._tuning.rivals]:
+            births = [
+                survey_birth(window, int(own[0]), own[0], 0j if name == suspect else None)
+                for name, own in owns.items()
+            ]
+            yield Restart.at(
+                start, complex(*mean[:2]), cov[:2, :2].trace() + LOOSE_SURVEY_M**2, progress, *births
+            )
 
     def _scene(self) -> Scene | None:
         """The latest ranges to surveyed beacons, unless they are all of one that lies still."""
@@ -147,7 +158,12 @@ class Relocation:
         """A mistake that is small still passes the ranges, but pulls the states away from their priors. This
         is by how many sigmas, for each surveyed beacon."""
         mean, _, levels = leading(self._rivals.leader.beam)
-        strains, shared = {}, abs(mean[SOUND_SCALE]) / levels[SOUND_SCALE] / 2
+        strains, shared = (
+            {},
+            abs((1 + mean[SOUND_SCALE]) / self._rivals.leader.beam.progress["scale"][0] - 1)
+            / levels[SOUND_SCALE]
+            / 2,
+        )
         for beacon in self._surveyed():
             at, row = (
                 VEHICLE_SIZE + beacon.slot * BEACON_SIZE,
@@ -182,10 +198,5 @@ class Relocation:
         elif run >= _WILD_RUN and self.state.fixes.is_due():
             self.state.fixes.back_off(tuning.restart_rest, tuning.longest_restart_rest)
             start = int(np.flatnonzero(rows["kind"][: index + 1] == FIX)[-min(run, tuning.rival_rows) :][0])
-            edit = Edit(
-                vehicle=rows["fix"][start],
-                vehicle_var=(_FIX_SIGMAS * rows["sigma_m"][start]) ** 2,
-                delay_m=progress["delay_m"],
-                mistakes=progress["mistakes"],
-            )
-            yield Restart(Doubt.VEHICLE_ELSEWHERE, start, edit)
+            variance = (_FIX_SIGMAS * rows["sigma_m"][start]) ** 2
+            yield Restart.at(start, rows["fix"][start], variance, leader.beam.progress)

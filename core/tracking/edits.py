@@ -8,7 +8,7 @@ import numpy as np
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.records import Table
-from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, MIRRORED, NO_TRACK, SWAPPED, Edit
+from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, MIRRORED, NO_TRACK, SCALED, SWAPPED, Edit
 
 
 class _Entry(NamedTuple):
@@ -56,6 +56,12 @@ class Doubt(_Entry, Enum):
         "every range is {delay_m:+.0f} m off, as if the beacons answered {delay_ms:+.0f} ms later than is "
         "configured: check turnaround_ms",
     )
+    WRONG_UNIT = (
+        12.0,
+        "All ranges are off by one factor.",
+        "every range is {scale:.2f} times its true length: check the unit, and whether the travel times are "
+        "one-way or two-way",
+    )
     DEPTH_NEGATIVE = (
         10.0,
         "The vehicle's depth and the beacons' have opposite signs.",
@@ -68,6 +74,7 @@ MISTAKES = {
     MIRRORED: Doubt.AXES_MIRRORED,
     SWAPPED: Doubt.NAMES_SWAPPED,
     DELAYED: Doubt.COMMON_DELAY,
+    SCALED: Doubt.WRONG_UNIT,
     DEPTH_SIGN: Doubt.DEPTH_NEGATIVE,
 }
 
@@ -110,6 +117,12 @@ class Restart(NamedTuple):
     edit: Edit
     births: tuple[Birth, ...] = ()
 
+    @classmethod
+    def at(cls, start: int, place: complex, variance: float, held: Table, *births: Birth) -> "Restart":
+        """With the set-up of a beam's table of progress."""
+        setup = {name: held[name][0] for name in ("delay_m", "scale", "mistakes")}
+        return cls(Doubt.VEHICLE_ELSEWHERE, start, Edit(vehicle=place, vehicle_var=variance, **setup), births)
+
     def write(self, edits: Table) -> None:
         edits["restarts"][self.start :] = False
         _copy_fields(edits, self.start, self.edit, _RESTART_FIELDS)
@@ -125,7 +138,7 @@ class Restart(NamedTuple):
 
 Proposal = Birth | Restart
 _BIRTH_FIELDS = ("birth", "slot", "place", "place_var", "depth_m", "noise_ratio", "direct_share")
-_RESTART_FIELDS = ("vehicle", "vehicle_var", "heading", "heading_var", "delay_m", "mistakes")
+_RESTART_FIELDS = ("vehicle", "vehicle_var", "heading", "heading_var", "delay_m", "scale", "mistakes")
 
 
 def _copy_fields(edits: Table, index: int, edit: Edit, names: tuple[str, ...]) -> None:

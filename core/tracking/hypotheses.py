@@ -82,6 +82,7 @@ class Progress(Struct):
     mistakes: int = 0
     mistakes_nats: float = 0.0
     delay_m: float = 0.0
+    scale: float = 1.0
     leg: complex = 0j  # The straight leg so far.
     is_one_sided: bool = False  # A beacon has been born since the last long leg ended.
     # Fading counts of the ranges that came after a run of early ones, and of those that were more of a burst.

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
-from gkcm.core.estimation.states import CLOCK, GYRO_BIAS, HEADING, PLACE
+from gkcm.core.estimation.states import CLOCK, GYRO_BIAS, HEADING, PLACE, SOUND_SCALE
 from gkcm.core.measurements import Integrity
 from gkcm.core.tracking import channel, sites
 from gkcm.core.tracking.beacon import Life
@@ -13,7 +15,7 @@ from gkcm.core.tracking.edits import MISTAKES, Doubt
 from gkcm.core.tracking.explanation import Explanation, leading
 from gkcm.core.tracking.hypotheses import BeaconTrack, Progress
 from gkcm.core.tracking.rivals import faults
-from gkcm.core.tracking.rows import FROM_SURVEY, MIRRORED, SWAPPED
+from gkcm.core.tracking.rows import FROM_CLIQUE, FROM_SURVEY, MIRRORED, SWAPPED
 from gkcm.core.tracking.tracker import Tracker
 
 _APART_SIGMAS = 5.0  # Two explanations that are this far apart cannot both be near the truth.
@@ -72,14 +74,16 @@ def _heard(tracker: Tracker, t: float) -> list[tuple[BeaconTrack, bool]]:
     ]
 
 
+def _is_lost(tracker: Tracker, known: BeaconTrack) -> bool:
+    """Has a track missed more ranges in a row than its clutter so far would explain?"""
+    share = (known.hits + 1) / (known.heard - known.misses + 1)
+    return known.misses * min(2 * share, 1.0) >= tracker.tuning.lost_misses
+
+
 def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
     """The advice for each way in which the sources disagree and the filter cannot tell which is right."""
     tuning, frame, weights = tracker.tuning, tracker.frame, tracker.rivals.weights()
-    lost = [
-        known.misses >= tuning.lost_misses
-        and known.misses * (known.hits + 1) >= tuning.lost_misses * (known.heard - known.misses + 1) / 2
-        for known, _ in _heard(tracker, t)
-    ]
+    lost = [_is_lost(tracker, known) for known, _ in _heard(tracker, t)]
     if len(lost) > 1 and 2 * sum(lost) > len(lost):
         yield _LOST
     if not frame.state.placed:
@@ -95,8 +99,14 @@ def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
         if any(_progress(each).mistakes & bit for each in likely):
             yield "" if progress.mistakes & bit else _LOST
     errors_m = sites.survey_errors_m(tracker)
-    overruled = sum(each is not None for each in errors_m.values())
-    if overruled and 2 * overruled >= len(errors_m):
+    tracks = [sites.track_of(tracker, tracker.beacons[name]) for name in errors_m]
+    overruled = [
+        error_m is not None or known.origin == FROM_CLIQUE
+        for error_m, known in zip(errors_m.values(), tracks, strict=True)
+    ]
+    if any(overruled) and 2 * sum(
+        np.logical_or(overruled, [_is_lost(tracker, each) for each in tracks])
+    ) >= len(tracks):
         yield _OVERRULED
     if frame.has_far_fixes:
         yield _FAR_FIXES
@@ -135,9 +145,13 @@ def _mistakes(tracker: Tracker) -> Iterator[str]:
         for name, known in surveyed
         if known.origin == FROM_SURVEY and known.survey != tracker.frame.survey(name)
     ]
+    # One of the two may since have been found by a clique, but the other's track still names its survey.
+    taken = [known.survey for name, known in surveyed if name in swapped]
+    swapped += [name for name, _ in surveyed if tracker.frame.survey(name) in taken and name not in swapped]
     figures = {
         "delay_m": mean[CLOCK],
         "delay_ms": 2000 * mean[CLOCK] / _SOUND_MPS,
+        "scale": 1 + mean[SOUND_SCALE],
         "names": " and ".join(swapped),
     }
     yield from (doubt.advice.format(**figures) for bit, doubt in MISTAKES.items() if mistakes & bit)

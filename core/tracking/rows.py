@@ -19,7 +19,7 @@ TICK, RANGE, NAMELESS_RANGE, FIX = integers(range(4))
 # Where a beacon's track comes from. A loose survey is one that may be tens of metres wrong.
 NO_TRACK, FROM_SURVEY, FROM_LOOSE_SURVEY, FROM_CLIQUE = integers(range(4))
 # The mistakes in the set-up that an explanation may hold, as bits.
-MIRRORED, DEPTH_SIGN, DELAYED, SWAPPED = integers((1, 2, 4, 8))
+MIRRORED, DEPTH_SIGN, DELAYED, SWAPPED, SCALED = integers((1, 2, 4, 8, 16))
 
 
 class Row(Struct):
@@ -70,6 +70,7 @@ class Edit(Struct):
     elsewhere_nats: float = 0.0  # The prior odds against a place that the leader's covariance rules out,
     turned_nats: float = 0.0  # and against such a heading.
     delay_m: float = 0.0  # That all beacons share.
+    scale: float = 1.0  # Of all their ranges.
     mistakes: int = 0
     mistakes_nats: float = 0.0  # The prior odds against those, in place of the odds against the former ones.
 

@@ -21,6 +21,7 @@ from gkcm.core.tracking.rows import (
     MIRRORED,
     NO_TRACK,
     NOWHERE,
+    SCALED,
     TRACK_SIZE,
     Edit,
     Row,
@@ -110,13 +111,10 @@ def restart(beam: Beam, row: Row, edit: Edit) -> None:
 
     toggled = progress.mistakes ^ edit.mistakes
     for slot in range(len(beam.tracks)):
-        if toggled & (MIRRORED | DEPTH_SIGN) or beam.tracks[slot].origin == FROM_SURVEY:
+        if toggled & (MIRRORED | DEPTH_SIGN | SCALED) or beam.tracks[slot].origin == FROM_SURVEY:
             beam.tracks[slot].origin = NO_TRACK
-    progress.mistakes, progress.mistakes_nats, progress.delay_m = (
-        edit.mistakes,
-        edit.mistakes_nats,
-        edit.delay_m,
-    )
+    progress.mistakes, progress.mistakes_nats = edit.mistakes, edit.mistakes_nats
+    progress.delay_m, progress.scale = edit.delay_m, edit.scale
 
     keeps_heading = math.isnan(edit.heading)
     heading_var = max(edit.heading_var, keeps_heading * cov[HEADING, HEADING])
@@ -135,6 +133,8 @@ def restart(beam: Beam, row: Row, edit: Edit) -> None:
     changes.forget(state, end, levels)
     for at in range(SOUND_SCALE, CLOCK_DRIFT + 1):
         assign(state, at, 0.0, levels[at] ** 2)
+    mean[SOUND_SCALE] = edit.scale - 1
+    cov[SOUND_SCALE, SOUND_SCALE] *= edit.scale**2
     slopes[CLOCK_DRIFT] = row.track[track.T] - progress.start_t
     assign(state, CLOCK, edit.delay_m, (_DELAY_SHARE * edit.delay_m) ** 2)
 
