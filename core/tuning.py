@@ -17,8 +17,6 @@ class Tuning(Struct, frozen=True, kw_only=True):
     path_length_m: float = 5000.0  # The vehicle travels this far before a path is a new one.
     path_depth_share: float = 0.5  # Likewise it changes its depth by this share of that depth,
     path_depth_m: float = 10.0  # plus this.
-    path_step: float = 2.5  # A kind of water may have that sigma this many times larger or smaller.
-    turnaround_s: float = 1e9  # A beacon's own lasting error is a new one after this time.
     near_echo_sigmas: float = 0.5  # The slow error from near echoes, over the noise.
     near_echo_s: float = 120.0  # How long that error lasts.
     clock_drift_mps: float = 0.005  # Of a one-way range, from a clock that is 3 parts in a million off,
@@ -44,7 +42,6 @@ class Tuning(Struct, frozen=True, kw_only=True):
     declared_nats: float = 3.0  # Against a noise that is e times the declared one, or an eth of it.
     peer_nats: float = 8.0  # Against a noise that is e times the other beacons'.
     narrow_nats: float = 0.5  # For each range, against a noise well below the range's own sigma.
-    hidden_var_ratio: float = 1.0  # A prediction's real variance over the one that the leader gives.
     harm_sigmas: float = 8.0  # Of the learnt noise: a range that is off by less is as good as direct.
     own_harm_sigmas: float = 8.5  # Likewise of a range's own sigma, whose source allows for tails.
 
@@ -81,6 +78,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     slip_turnaround_m: float = 0.5  # Likewise each beacon's turnaround.
     coasting_share: float = 0.25  # Of `unaided_speed_mps`: the usual error of an odometry that coasts,
     coasting_nats: float = 1.5  # and the odds against the whole of it.
+    slip_current: float = 0.5  # Likewise the current of a vehicle that is adrift, by this share of its prior.
     jolt_sigmas: float = 15.0  # Of the declared noise: the most that a jolt moves the vehicle.
     bend_rad: float = 0.25  # A straight leg ends where the track bends by this. Zero tries no other side.
     moored_sigma_m: float = 2.0  # A beacon whose survey is sharper than this swings less, by the square.
@@ -98,8 +96,9 @@ class Tuning(Struct, frozen=True, kw_only=True):
     fault_rate_nats: float = 0.3
     # For a survey that holds again: its prior odds and the cost of a new place.
     reinstated_nats: float = 28.0
-    tightened_nats: float = 12.0  # Likewise for one that was only loosened.
-    input_work: float = 4e7  # The rows that one input may take again, times their hypotheses' states squared.
+    loose_rate_nats: float = 0.06  # The rate for a survey that is only loosened.
+    tightened_nats: float = 18.0  # And what it gains when it holds again.
+    input_work: float = 3e7  # The rows that one input may take again, times their hypotheses' states squared.
 
     # Finding beacons.
     beacon_vertices: int = 24  # In each beacon's hypergraph. Zero leaves the search to sampling.
@@ -140,9 +139,10 @@ class Tuning(Struct, frozen=True, kw_only=True):
     clearly_false: float = 1e-3  # No later range brings back a chance that is this low.
 
     # Integrity.
-    # The position's real variance over the beam's, which prunes and linearises.
-    position_var_ratio: float = 1.0
-    temper: float = 1.0  # The position's covariance takes the odds between rivals to this power.
+    position_var_ratio: float = 1.25  # The real variance over the beam's, which prunes and linearises.
+    near_miss_sigmas: float = 20.0  # Of the noise: a range that is called false may yet be the true one,
+    near_miss_share: float = 0.2  # so this share of the mean square of such misses widens the position,
+    near_miss_rows: int = 24  # taken over this many rows.
     conflict_share: float = 0.05  # Of the weight, in an explanation that blames another fault.
     lost_misses: int = 12  # In a row, after which a beacon counts against the position.
     witness_fixes: int = 3  # This many different fixes speak for or against the surveys.

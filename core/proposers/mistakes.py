@@ -35,7 +35,7 @@ _TURNS = 8  # Headings from which each set-up is fitted.
 _TURNED_RAD = 0.3  # A heading that is this far from the leader's is a mistake, and no drift.
 _DELAYS_M = (40.0, 150.0, 500.0, -60.0)  # From which a common delay is fitted: 50 ms is 37.5 m.
 _SCALES = (2.0, 0.5, 1 / 0.3048, 0.3048)  # One way taken for two, or feet for metres, or the reverse.
-_MOST_SUSPECTS = 5  # Beacons that may be swapped or misplaced, which bounds the work.
+_MOST_SUSPECTS = 5  # Beacons that may be swapped, which bounds the work.
 _DRIFT_SHARE = 0.01  # Of the way from the middle range, by which the track may not be rigid.
 _CLOSE_NATS = 4.0  # A fit that is this near the best is worth a trial too.
 _MOST_PROPOSALS = 2
@@ -50,24 +50,18 @@ class Variant(NamedTuple):
     delay_m: float
     scale: float = 1.0
     swapped: tuple[int, ...] = ()
-    misplaced: int = -1
 
 
-def survey_birth(window: Window, index: int, said: int, aside: complex | None) -> Birth:
-    """A track that begins at a row from the survey in the row `said`, or loosely from a place `aside` from
-    that."""
+def survey_birth(window: Window, index: int, said: int, is_loose: bool = False) -> Birth:
+    """A track that begins at a row from the survey in the row `said`."""
     row, slot = window.rows[said], window.rows["slot"][index]
-    edit = Edit(
-        birth=FROM_SURVEY,
-        slot=slot,
-        place=row["survey"],
-        place_var=row["survey_var"],
-        depth_m=row["beacon_depth_m"],
+    origin, variance = (
+        (FROM_LOOSE_SURVEY, LOOSE_SURVEY_M**2) if is_loose else (FROM_SURVEY, row["survey_var"])
     )
-    if aside is not None:
-        edit.birth, edit.place, edit.place_var = FROM_LOOSE_SURVEY, edit.place + aside, LOOSE_SURVEY_M**2
-        edit.cost_nats = math.log1p(abs(aside / LOOSE_SURVEY_M) ** 2)
-    doubt = Doubt.WRONG_LABELS if aside is None else Doubt.LOOSE_SURVEY
+    edit = Edit(
+        birth=origin, slot=slot, place=row["survey"], place_var=variance, depth_m=row["beacon_depth_m"]
+    )
+    doubt = Doubt.LOOSE_SURVEY if is_loose else Doubt.WRONG_LABELS
     return Birth(doubt, index, edit, np.flatnonzero(window.rows["slot"] == slot))
 
 
@@ -125,7 +119,6 @@ class Scene:
                 way,
                 rows["survey"][named],
                 rows["beacon_depth_m"][named] - depths_m,
-                beacons == each.misplaced,
             )
             parts.append((*places, turn, turn_sigma, each.delay_m, delay_sigma_m, each.scale))
         return Guesses(*map(np.array, zip(*parts, strict=True)))
@@ -214,14 +207,6 @@ class Scene:
         if len(self._slots) > 2:
             for pair in combinations(suspects, 2):
                 yield held._replace(mistakes=held.mistakes | SWAPPED, swapped=pair)
-            yield from (held._replace(misplaced=b) for b in suspects if not self._may_be_shaded(b))
-
-    def _may_be_shaded(self, beacon: int) -> bool:
-        """An echo in a shadow fits a misplaced beacon for a time."""
-        residuals_m = self._rivals.leader.conclusions["residual_m"][self.indices[self._seen.beacon == beacon]]
-        return 0 < self._tracks[beacon].misses < self._tuning.shadow_ranges and bool(
-            np.median(residuals_m) > 0
-        )
 
     def _nats(self, variant: Variant, turn: float) -> float:
         """The prior odds against a set-up. A heading that is near neither the leader's nor the odometry's is
@@ -230,8 +215,7 @@ class Scene:
         is_turned = (
             off_rad > max(_TURNED_RAD, 2 * self._heading_sigma_rad) and not variant.mistakes & MIRRORED
         )
-        doubts = [Doubt.FRAME_TURNED] * is_turned + [Doubt.LOOSE_SURVEY] * (variant.misplaced >= 0)
-        return mistakes_nats(variant.mistakes) + sum(each.nats for each in doubts)
+        return mistakes_nats(variant.mistakes) + Doubt.FRAME_TURNED.nats * is_turned
 
     def _choose(
         self, variants: list[Variant], fits: Registration, scores: Table, keeps_heading: bool
@@ -261,33 +245,19 @@ class Scene:
             variant, place = variants[k], complex(fits.track[k, -1])
             mistakes = variant.mistakes
             direct = np.bincount(self._seen.beacon, fits.is_direct[k])
-            holds = (direct >= np.maximum(_HEARD_SHARE * np.bincount(self._seen.beacon), 1)) & (
-                np.arange(len(direct)) != variant.misplaced
-            )
-            if direct.sum() < 4 or not self._is_material(variant, fits, k):
+            holds = direct >= np.maximum(_HEARD_SHARE * np.bincount(self._seen.beacon), 1)
+            # The model allows for a small delay anyway.
+            is_slight = mistakes & DELAYED and abs(fits.delay_m[k]) < SURVEY_SIGMAS * TURNAROUND_SIGMA_M
+            if direct.sum() < 4 or is_slight:
                 continue
             is_new = all(
-                abs(place - other) > near_m
-                or mistakes != theirs
-                or (holds & ~origins).any()
-                or (variant.misplaced >= 0 and origins[variant.misplaced])
+                abs(place - other) > near_m or mistakes != theirs or (holds & ~origins).any()
                 for other, theirs, origins, near_m in known
             )
             if is_new:
                 known.append((place, mistakes, holds, reach_m))
                 proposals.append(self._restart(variant, fits, k, holds, keeps_heading))
         return proposals
-
-    def _is_material(self, variant: Variant, fits: Registration, k: int) -> bool:
-        """Is a fitted delay or misplacement larger than the model allows for anyway?"""
-        if variant.misplaced >= 0:
-            return bool(
-                abs(fits.aside[k]) ** 2
-                > SURVEY_SIGMAS**2 * self._own_var[self._latest[variant.misplaced]] / 2
-            )
-        return not variant.mistakes & DELAYED or bool(
-            abs(fits.delay_m[k]) > SURVEY_SIGMAS * TURNAROUND_SIGMA_M
-        )
 
     def _restart(
         self, variant: Variant, fits: Registration, k: int, holds: Table, keeps_heading: bool
@@ -296,10 +266,9 @@ class Scene:
         window, partners = self._rivals.window, dict(zip(variant.swapped, variant.swapped[::-1], strict=True))
         for beacon in range(len(self._slots)):
             own = first + np.flatnonzero(self._seen.beacon[first:] == beacon)
-            if len(own) and (holds[beacon] or beacon == variant.misplaced or beacon in partners):
+            if len(own) and (holds[beacon] or beacon in partners):
                 said = self.indices[self._latest[partners[beacon]] if beacon in partners else own[0]]
-                aside = fits.aside[k] if beacon == variant.misplaced else None
-                births.append(survey_birth(window, int(self.indices[own[0]]), said, aside))
+                births.append(survey_birth(window, int(self.indices[own[0]]), said))
         heading_var = self._heading_sigma_rad**2
         edit = Edit(
             vehicle=fits.track[k, first],

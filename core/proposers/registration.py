@@ -14,8 +14,8 @@ from gkcm.core.consistency.vehicle_check import crossings
 from gkcm.core.numerics.records import Table
 
 # The unknowns, which are followed by the squared height of each beacon whose depth is not given.
-_X, _Y, _TURN, _SOUND, _DELAY, _SPEED, _CURRENT_X, _CURRENT_Y, _ASIDE_X, _ASIDE_Y = range(10)
-_SIGMAS = (1e5, 1e5, 0.0, 0.012, 0.0, 0.03, 0.1, 0.1, 100.0, 100.0)
+_X, _Y, _TURN, _SOUND, _DELAY, _SPEED, _CURRENT_X, _CURRENT_Y = range(8)
+_SIGMAS = (1e5, 1e5, 0.0, 0.012, 0.0, 0.03, 0.1, 0.1)
 _HEIGHT_SHARE = 0.4  # Of its range: the sigma of a height that is not given.
 _WIDTHS = (12.0, 6.0, 3.0, 2.0, 1.5, 1.0, 1.0)  # Of the robust weights at each step, in sigmas.
 _DIRECT_SHARE, _EARLY_SHARE = (
@@ -41,7 +41,6 @@ class Guesses(NamedTuple):
     way: Table  # (guesses, ranges): the odometry's since the middle range.
     survey: Table  # (guesses, ranges)
     height_m: Table  # (guesses, ranges), NaN where it is not given.
-    is_aside: Table  # (guesses, ranges): the beacon may lie well away from its survey.
     turn: Table  # The mean and sigma of the heading's error,
     turn_sigma: Table
     delay_m: Table  # and those of a delay that all beacons share.
@@ -58,7 +57,6 @@ class Registration(NamedTuple):
     turn: Table
     turn_var: Table
     delay_m: Table
-    aside: Table
     is_direct: Table  # (guesses, ranges)
 
 
@@ -121,7 +119,7 @@ def register(seen: Sightings, guesses: Guesses, places: Table) -> Registration:
         x = (prior + sigmas * scaled).T[..., None]
         way = guesses.way * np.exp(1j * x[_TURN])
         track = x[_X] + 1j * x[_Y] + (1 + x[_SPEED]) * way + (x[_CURRENT_X] + 1j * x[_CURRENT_Y]) * seen.t
-        offsets = track - guesses.survey - guesses.is_aside * (x[_ASIDE_X] + 1j * x[_ASIDE_Y])
+        offsets = track - guesses.survey
         heights = squares + np.einsum("bg,gbn->gn", x[len(_SIGMAS) :, :, 0], owns)
         slants = np.sqrt(np.maximum(offsets.real**2 + offsets.imag**2 + heights, 1.0))
         misses, units = seen.range_m - scale * (1 + x[_SOUND]) * slants - x[_DELAY], offsets / slants
@@ -138,7 +136,6 @@ def register(seen: Sightings, guesses: Guesses, places: Table) -> Registration:
             owns / (2 * slants[:, None]),
         )
         slopes[:, _CURRENT_X : _CURRENT_Y + 1] = slopes[:, :2] * seen.t
-        slopes[:, _ASIDE_X : _ASIDE_Y + 1] = -slopes[:, :2] * guesses.is_aside[:, None]
         slopes *= sigmas[..., None] * np.where(np.arange(size) == _DELAY, 1.0, scale)[..., None]
         weights = 1 / (1 + misses**2 / (4 * width**2 * seen.variance)) ** 2 / seen.variance
         weighted = slopes * weights[:, None]
@@ -154,5 +151,4 @@ def register(seen: Sightings, guesses: Guesses, places: Table) -> Registration:
         np.log(direct + false).sum(axis=1) - ((fitted**2).sum(axis=1) + np.linalg.slogdet(information)[1]) / 2
     )
     turn_var = np.linalg.inv(information)[:, _TURN, _TURN] * guesses.turn_sigma**2
-    aside = (x[_ASIDE_X] + 1j * x[_ASIDE_Y])[:, 0]
-    return Registration(score, track, x[_TURN, :, 0], turn_var, x[_DELAY, :, 0], aside, direct > false)
+    return Registration(score, track, x[_TURN, :, 0], turn_var, x[_DELAY, :, 0], direct > false)

@@ -122,8 +122,7 @@ class Relocation:
         mean, cov = vehicle_at(leader.beam, window.rows["track"][start])
         for suspect in sorted(owns, key=lambda name: -strains[name])[: self._tuning.rivals]:
             births = [
-                survey_birth(window, int(own[0]), own[0], 0j if name == suspect else None)
-                for name, own in owns.items()
+                survey_birth(window, int(own[0]), own[0], name == suspect) for name, own in owns.items()
             ]
             yield Restart.at(
                 start, complex(*mean[:2]), cov[:2, :2].trace() + LOOSE_SURVEY_M**2, progress, *births

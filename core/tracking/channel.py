@@ -205,7 +205,7 @@ def learn_noise(
         score = channel.noise_odds[k] * (1 - chance / tuning.memory_ranges)
         score -= chance * has_own_sigma * tuning.narrow_nats * (k < _NOISES // 2 - 1)
         # The prediction's doubt comes partly from the noise itself.
-        spread = prediction_var * tuning.hidden_var_ratio * math.sqrt(_RATIOS[k] / ratio)
+        spread = prediction_var * math.sqrt(_RATIOS[k] / ratio)
         score += math.log(direct_density(residual, (declared * _RATIOS[k]) ** 2, spread) + odds)
         channel.noise_odds[k], best = score, max(best, score)
     for k in range(_NOISES):

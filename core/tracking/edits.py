@@ -25,7 +25,7 @@ class Doubt(_Entry, Enum):
     # that.
     EARLIER_PATH = -10.0, "A beacon's track was its echo."
     BEACON_MOVED = 3.0, "A beacon has been dragged, since its track has been silent for longer than a shadow."
-    LOOSE_SURVEY = 6.0, "A survey is some tens of metres wrong."
+    LOOSE_SURVEY = 8.0, "A survey is some tens of metres wrong."
     WRONG_SURVEY = (
         18.0,
         "A surveyed beacon may be anywhere.",
@@ -105,7 +105,7 @@ class Birth(NamedTuple):
             later = later[edits["slot"][later] == self.edit.slot]
             edits["birth"][later], edits["cost_nats"][later] = NO_TRACK, 0.0
             _copy_fields(edits, self.at, self.edit, _BIRTH_FIELDS)
-            edits["cost_nats"][self.at] = self.edit.cost_nats + self.doubt.nats
+            edits["cost_nats"][self.at] = self.doubt.nats
 
 
 class Restart(NamedTuple):

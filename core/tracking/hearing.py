@@ -6,16 +6,16 @@ import math
 from gkcm.core.estimation import motion, products
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.correction import LARGEST_STEP_SIGMAS, correct
-from gkcm.core.estimation.kalman import fade, project
+from gkcm.core.estimation.kalman import project
 from gkcm.core.estimation.plane import vector
 from gkcm.core.estimation.sensors import bearing
 from gkcm.core.estimation.sensors import range as ranging
-from gkcm.core.estimation.states import ECHO, TURNAROUND, TURNAROUND_SIGMA_M
+from gkcm.core.estimation.states import ECHO
 from gkcm.core.numerics.bitset import NONE, Indices, subroutine
 from gkcm.core.numerics.records import Table
 from gkcm.core.tracking import channel as channels
 from gkcm.core.tracking.hypotheses import Beam, Hypothesis, first_state, gaussian, noise_m
-from gkcm.core.tracking.rows import FROM_CLIQUE, MIRRORED, Conclusion, Row
+from gkcm.core.tracking.rows import FROM_CLIQUE, FROM_SURVEY, MIRRORED, Conclusion, Row
 from gkcm.core.tracking.selection import Child
 from gkcm.core.tracking.stepping import depth_of, follow_source
 
@@ -45,7 +45,7 @@ def age(beam: Beam, slot: int, row: Row) -> None:
     sunk = abs(depth_m - beacon.last_depth_m) / (tuning.path_depth_share * abs(depth_m) + tuning.path_depth_m)
     is_old = beacon.heard > 0
     path_kept = is_old * math.exp(-sunk - abs(place - beacon.last_place) / tuning.path_length_m)
-    near_kept, beacon.path_sigma = is_old * math.exp(-seconds / tuning.near_echo_s), row.path_sigma
+    near_kept = is_old * math.exp(-seconds / tuning.near_echo_s)
     for h in range(len(beam.hypotheses)):
         hypothesis = beam.hypotheses[h]
         if hypothesis.weight > -math.inf:
@@ -53,9 +53,7 @@ def age(beam: Beam, slot: int, row: Row) -> None:
                 gaussian(beam, h),
                 tuning.near_echo_sigmas * noise_m(row, beacon, hypothesis, tuning),
             )
-            path = path_kept, row.path_sigma * hypothesis.path_ratio
-            ranging.age(state, at, path, (near_kept, near_m), tuning.echo_wander)
-            fade(state, at + TURNAROUND, math.exp(-seconds / tuning.turnaround_s), TURNAROUND_SIGMA_M)
+            ranging.age(state, at, (path_kept, row.path_sigma), (near_kept, near_m), tuning.echo_wander)
             mooring = beacon.survey, beacon.survey_var
             motion.swing(state, at, hypothesis.levels[:], seconds * beacon.freedom**2, mooring)
             follow_source(state, at, row, (beacon.source, beacon.source_depth_m), depth_m)
@@ -293,10 +291,9 @@ def tally(beam: Beam, slots: tuple[int, int], row: Row, conclusion: Conclusion) 
     for slot in range(slots[0], slots[1]):
         beacon = beam.tracks[slot]
         beacon.heard, beacon.last_direction = beacon.heard + 1, _yaw(beam, row) + row.azimuth_rad
-        is_overruled = row.survey_var > 0 and beacon.origin == FROM_CLIQUE
-        beam.progress.evidence -= tuning.fault_rate_nats * (
-            is_overruled + (beam.progress.mistakes > 0) / len(beam.tracks)
-        )
+        rate = tuning.fault_rate_nats if beacon.origin == FROM_CLIQUE else tuning.loose_rate_nats
+        beam.progress.evidence -= rate * (row.survey_var > 0 and beacon.origin > FROM_SURVEY)
+        beam.progress.evidence -= tuning.fault_rate_nats * (beam.progress.mistakes > 0) / len(beam.tracks)
         if conclusion.chance <= 0.5 or (is_vague and beacon.misses > 2 * tuning.doubt_misses):
             beacon.misses += 1
         elif conclusion.label == slot or not beam.progress.is_nameless:

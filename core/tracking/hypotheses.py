@@ -33,7 +33,6 @@ class Hypothesis(Struct):
     # declared one. Both fade, by when the channel has learnt the noise from the hypothesis that leads.
     sharpness: float = 0.0
     least_ratio: float = 0.0
-    path_ratio: float = 1.0  # Its paths' sound speeds differ by this many times the usual.
     wild_fixes: int = 0  # In a row.
     early_ranges: int = 0  # In a row, of any beacons.
 
@@ -59,7 +58,6 @@ class BeaconTrack(Struct):
     survey: complex = NOWHERE  # That it was born from,
     survey_var: float = math.inf  # and the variance of that, within which its mooring keeps it.
     # At its last range.
-    path_sigma: float = 0.0
     last_t: float = 0.0
     last_place: complex = 0j
     last_depth_m: float = 0.0

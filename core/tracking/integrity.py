@@ -84,7 +84,9 @@ def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
     """The advice for each way in which the sources disagree and the filter cannot tell which is right."""
     tuning, frame, weights = tracker.tuning, tracker.frame, tracker.rivals.weights()
     lost = [_is_lost(tracker, known) for known, _ in _heard(tracker, t)]
-    if len(lost) > 1 and 2 * sum(lost) > len(lost):
+    # Until its ranges have borne a survey out, a few misses are enough.
+    unproven = [not proven and known.misses >= tuning.doubt_misses for known, proven in _heard(tracker, t)]
+    if len(lost) > 1 and (2 * sum(lost) > len(lost) or 2 * sum(unproven) >= len(lost)):
         yield _LOST
     if not frame.state.placed:
         return

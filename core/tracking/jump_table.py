@@ -97,8 +97,6 @@ def _jumps(tuning: Tuning) -> Iterator[Jump]:
         when = 8 * rows, (2 * turn + 1) * rows
         yield Jump(*_SAME, IN_TURN, nats, *when, slips=True, jolt=1.0, noise_factor=factor)
     yield Jump(*_SAME, AT_STUMBLE, nats, slips=True, jolt=1.0)
-    for turn, factor in enumerate((tuning.path_step, 1 / tuning.path_step)):
-        yield Jump(*_SAME, IN_TURN, nats / 2, 12 * rows, 6 * turn * rows + rows // 2, path_factor=factor)
     yield Jump(*_SAME, AT_BEND, nats)
     yield Jump(*_SAME, AT_COASTING, tuning.coasting_nats)
     # The leader may have learnt its odometry's errors from false ranges.

@@ -13,7 +13,7 @@ from gkcm.core.estimation import changes, products
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.plane import vector
-from gkcm.core.estimation.states import PATH_SCALE, TURNAROUND
+from gkcm.core.estimation.states import ADRIFT, CURRENT, TURNAROUND
 from gkcm.core.numerics.bitset import NONE, integers, subroutine
 from gkcm.core.numerics.records import Table
 from gkcm.core.tracking.channel import usual_noise
@@ -38,7 +38,6 @@ class Jump(Struct):
     slips: bool = False  # The heading is loosened, and so is each beacon that is free to move.
     jolt: float = 0.0  # The vehicle is loosened by this many times the size that the trigger gives.
     noise_factor: float = 1.0  # The noise is this many times the learnt one.
-    path_factor: float = 1.0  # Likewise the differences between the paths' sound speeds.
 
 
 @subroutine
@@ -105,15 +104,8 @@ def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size: float) ->
             ratio = jump.noise_factor * math.exp(usual_noise(beam.tracks, NONE))
             hypothesis.sharpness = 1 / ratio if jump.noise_factor < 1 else 0.0
             hypothesis.least_ratio = ratio if jump.noise_factor > 1 else 0.0
-        hypothesis.path_ratio = min(
-            max(before.path_ratio * jump.path_factor, 1 / tuning.path_step), tuning.path_step
-        )
-        for slot in range(len(beam.tracks) if hypothesis.path_ratio > before.path_ratio else 0):
-            at = first_state(slot) + PATH_SCALE
-            state[1][at, at] += (hypothesis.path_ratio**2 - before.path_ratio**2) * beam.tracks[
-                slot
-            ].path_sigma ** 2
-        if trigger == AT_COASTING:
-            products.stir_current(state, end, size**2)
+        gust_mps = jump.slips * hypothesis.levels[ADRIFT] * tuning.slip_current * hypothesis.levels[CURRENT]
+        if gust_mps or trigger == AT_COASTING:
+            products.stir_current(state, end, (gust_mps or size) ** 2)
         if trigger == AT_BEND:
             changes.forget_sides(state, end, progress.leg)

@@ -18,6 +18,8 @@ from gkcm.core.tracking.explanation import leading, vehicle_at
 from gkcm.core.tracking.rows import FROM_SURVEY, MIRRORED
 from gkcm.core.tracking.tracker import Tracker
 
+_PLANE = np.eye(2)
+
 
 def _steady_chance(tracker: Tracker, mean: Floats, cov: Floats) -> float:
     """The chance that the ranges' clock does not drift at all, as in two-way ranging.
@@ -41,7 +43,7 @@ def _with_either_clock(tracker: Tracker, mean: Floats, cov: Floats) -> tuple[Flo
 def _mixture(tracker: Tracker, row: list[float]) -> tuple[Floats, Floats]:
     """The leading explanation's mean of the vehicle's states, and a covariance about it that covers them
     all."""
-    (leader, weight), *others = tracker.rivals.weights(tracker.tuning.temper)
+    (leader, weight), *others = tracker.rivals.weights()
     mean, cov = _with_either_clock(tracker, *vehicle_at(leader.shown, row))
     cov *= weight
     for rival, weight in others:
@@ -50,6 +52,18 @@ def _mixture(tracker: Tracker, row: list[float]) -> tuple[Floats, Floats]:
         off[HEADING] = math.remainder(off[HEADING], math.tau)
         cov += weight * (other_cov + np.outer(off, off))
     return mean, cov
+
+
+def _near_miss_var(tracker: Tracker) -> float:
+    """The variance that allows for the leader having rejected true ranges.
+
+    A position that has slid off the truth rejects them by a small margin, and the beam may long since have
+    dropped the hypothesis that believes them."""
+    tuning, end = tracker.tuning, len(tracker.window)
+    recent = tracker.rivals.leader.conclusions[max(end - tuning.near_miss_rows, 0) : end]
+    misses = recent["residual_m"] * (recent["label"] < 0)
+    misses *= abs(misses) < tuning.near_miss_sigmas * recent["noise_sigma_m"]
+    return tuning.near_miss_share * float(misses @ misses) / tuning.near_miss_rows
 
 
 def _mirror(tracker: Tracker, vector: complex) -> complex:
@@ -74,7 +88,7 @@ def position(tracker: Tracker, odometry: Track) -> Position | None:
     error, axes = float(slopes[2] @ mean), cmath.rect(1, turn)
     slopes[:2, PLACE : PLACE + 2] = (axes.real, -axes.imag), (axes.imag, axes.real)
     place, yaw = complex(mean[PLACE], mean[PLACE + 1]), math.remainder(heading + error + turn, math.tau)
-    cov[:2, :2] *= tracker.tuning.position_var_ratio
+    cov[:2, :2] = tracker.tuning.position_var_ratio * cov[:2, :2] + _near_miss_var(tracker) * _PLANE
     cov[: HEADING + 1, : HEADING + 1] += tracker.frame.anchor_cov(place)
     if in_world:
         place += complex(*frame.zero) - odometry.arm(yaw)
@@ -141,10 +155,15 @@ class Belief:
 
     def __init__(self, tracker: Tracker, odometry: Track) -> None:
         self.track, self.frame, self._tracker = odometry, tracker.frame.state, tracker
+        self.surveys = tracker.frame.surveys
 
     def vehicle(self) -> Floats:
         """Its states at the newest odometry."""
         return vehicle_at(self._tracker.rivals.leader.shown, self.track.newest)[0]
+
+    def mistakes(self) -> int:
+        """The mistakes in the set-up that the leader holds, as the bits of `rows.py`."""
+        return int(self._tracker.rivals.leader.shown.progress["mistakes"][0])
 
     def levels(self) -> Floats:
         """The kind of vehicle that leads."""

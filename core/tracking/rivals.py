@@ -138,14 +138,12 @@ class Rivals:
             for xx, xy, _, yy in spreads
         )
 
-    def weights(self, power: float = 1.0) -> list[tuple[Explanation, float]]:
+    def weights(self) -> list[tuple[Explanation, float]]:
         """The probability of each explanation that matters, with the leader first."""
         leader = self.leader
         if len(self.explanations) == 1 or not leader.is_current:
             return [(leader, 1.0)]
-        odds = [
-            (each, power * (each.evidence - leader.evidence)) for each in self.explanations if each.is_current
-        ]
+        odds = [(each, each.evidence - leader.evidence) for each in self.explanations if each.is_current]
         shares = [
             (each, math.exp(min(nats, _NEGLIGIBLE_NATS))) for each, nats in odds if nats > -_NEGLIGIBLE_NATS
         ]

@@ -51,7 +51,7 @@ class Row(Struct):
 
 
 class Edit(Struct):
-    cost_nats: float = 0.0  # The prior odds against it.
+    cost_nats: float = 0.0  # The prior odds against its birth.
     hint: float = 0.0  # Up to 1 where a confirmed clique has shown the range to be direct, and -1 if false.
     # A beacon's track begins here.
     birth: int = NO_TRACK

@@ -102,7 +102,7 @@ class Guide(RangeFilter):
             self._samples = [each._replace(reckoned=each.reckoned.conjugate()) for each in self._samples]
         if mistakes & DEPTH_SIGN:
             self.rows[:, track.DEPTH] *= -1
-        surveys = self._tracker.frame.surveys
+        surveys = self.view.surveys
         for name, place in self.places().items() if mistakes & SWAPPED else ():
             if name in surveys and self.tied.get(name):
                 distances = {other: abs(at - complex(place.x, place.y)) for other, at in surveys.items()}
@@ -113,7 +113,7 @@ class Guide(RangeFilter):
         while self._samples and self._samples[-1].t >= row[track.T]:
             self._samples.pop()
         reckoned = complex(row[track.X], row[track.Y])
-        mistakes = int(self._tracker.rivals.leader.shown.progress["mistakes"][0])
+        mistakes = self.view.mistakes()
         self._samples.append(_Sample(row[track.T], reckoned, frame.moves, self.view.vehicle(), mistakes))
         for name, (born_t, tied) in self.view.beacons().items():
             self.tied[name] = tied
