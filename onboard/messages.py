@@ -280,7 +280,15 @@ Input = Odometry | Range | Fix | Velocity | Heading | Depth | DeviceReport
 
 _INPUT_OF_TYPE = {topic.type: topic for topic in INPUTS.values()}
 
-encode = msgspec.json.Encoder().encode
+
+def _plain(scalar: Any) -> Any:
+    """One of numpy's, which the engine's arithmetic may leave in a field. It must not cost the session."""
+    if not hasattr(scalar, "item"):
+        raise TypeError(f"a message cannot hold a {type(scalar).__name__}")
+    return scalar.item()
+
+
+encode = msgspec.json.Encoder(enc_hook=_plain).encode
 
 
 def input_frames(message: Input | NewDive, stamp: Stamp | None = None) -> tuple[bytes, bytes]:

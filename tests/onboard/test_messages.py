@@ -3,6 +3,7 @@ import math
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,6 +17,7 @@ from gkcm.onboard.messages import (
     InputHealth,
     PublishedVerdict,
     Stamp,
+    encode,
     input_frames,
 )
 
@@ -66,3 +68,10 @@ def test_the_docs_name_every_topic_and_field():
 def test_a_published_verdict_takes_its_arguments_in_the_released_order():
     verdict = PublishedVerdict(0, 0, 1.0, "b", 2.0, Outcome.RETRACTED, "why", 3.0, *[None] * 6, "run", 4)
     assert (verdict.session, verdict.next_inlier, verdict.probability) == ("run", 4, None)
+
+
+def test_a_numpy_scalar_in_a_field_is_written_as_the_plain_value():
+    pose = Odometry(np.int64(1), np.float64(2.5), np.float32(3), 4.0, valid=np.int64(2) < 0)
+    assert encode(pose) == encode(Odometry(1, 2.5, 3.0, 4.0, valid=False))
+    with pytest.raises(TypeError, match="cannot hold a complex"):
+        encode(Odometry(1, 2j, 3, 4))

@@ -99,6 +99,7 @@ class LiveDive:
         if math.isnan(self._start):
             self._start, self.unix_start = time.monotonic() - JOINED_S, time.time() - JOINED_S
         for _ in range(20):
+            assert self._unsent, "the dive is over, and a stack still lacks the truth"
             if self._unsent[-1].t <= self.t:
                 message = self._unsent.pop()
                 send(message, self.unix_start + message.t)

@@ -79,7 +79,7 @@ class Running:
             raise
         finally:
             self._context.destroy(linger=0)
-        assert "Traceback" not in self.log
+        assert "Traceback" not in self.log, self.log[self.log.find("Traceback") :][:3000]
 
     @property
     def log(self):
