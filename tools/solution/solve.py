@@ -97,7 +97,7 @@ def _smooth(problem: Problem, solution: Solution) -> Graph:
     for name, count in Counter(heard.beacon for heard in problem.ranges.heard).items():
         if count >= placement.LEAST_RANGES and all(site.name != name for site in every):
             solution.left_out[name] = placement.NONE_ACCEPTED
-    graph = _steadied(_vote(_part_moved(problem, sites)))
+    graph = _steadied(_vote(_part_moved(problem, _chosen_afresh(problem, sites))))
     kept = []
     for index, site in enumerate(graph.sites):
         graph, why = placement.check(graph, index)
@@ -119,18 +119,41 @@ def _smooth(problem: Problem, solution: Solution) -> Graph:
     return graph
 
 
+def _with_rejected(problem: Problem, sites: list[Site]) -> list[Site]:
+    """Each fixed beacon that has one site, with all the ranges that were heard from it."""
+    rejected, names = np.flatnonzero(~problem.is_accepted), Counter(site.name for site in sites)
+    heard_as = np.array([problem.ranges.heard[index].beacon for index in rejected], object)
+    return [
+        site._replace(ranges=np.union1d(site.ranges, rejected[heard_as == site.name]))
+        if names[site.name] == 1 and not site.reports
+        else site
+        for site in sites
+    ]
+
+
+def _chosen_afresh(problem: Problem, sites: list[Site]) -> list[Site]:
+    """If the filter rejected most of a beacon's ranges, the rest may be a short arc that fits a wrong place,
+    as they do under a long turnaround. The ranges that fit a solution from all of them are then taken
+    instead, if they are more."""
+    widened = [
+        whole if len(whole.ranges) > 2 * len(site.ranges) else site
+        for site, whole in zip(sites, _with_rejected(problem, sites), strict=True)
+    ]
+    if all(whole is site for site, whole in zip(sites, widened, strict=True)):
+        return sites
+    trial = placement.first_solution(problem, widened)
+    fitting = trial.used[placement.misfits(trial) < _READMITTED_SIGMAS]
+    afresh = [site._replace(ranges=np.intersect1d(site.ranges, fitting)) for site in widened]
+    return [max(pair, key=lambda site: len(site.ranges)) for pair in zip(sites, afresh, strict=True)]
+
+
 def _readmitted(graph: Graph) -> Graph:
     """With the rejected ranges that fit. The filter loses many while it knows neither a boat's offset nor a
     long turnaround, but the track is known, so they can be judged again."""
-    problem, sites = graph.problem, graph.sites[:]
-    rejected = np.flatnonzero(~problem.is_accepted)
-    if not len(rejected):
+    problem = graph.problem
+    if problem.is_accepted.all():
         return graph
-    names = Counter(site.name for site in sites)
-    heard_as = np.array([problem.ranges.heard[index].beacon for index in rejected], object)
-    for index, site in enumerate(sites):
-        if names[site.name] == 1 and not site.reports:
-            sites[index] = site._replace(ranges=np.union1d(site.ranges, rejected[heard_as == site.name]))
+    sites = _with_rejected(problem, graph.sites)
     trial = graph.changed(sites).refracted()
     kept = trial.used[problem.is_accepted[trial.used] | (placement.misfits(trial) < _READMITTED_SIGMAS)]
     sites = [site._replace(ranges=np.intersect1d(site.ranges, kept)) for site in sites]
