@@ -42,7 +42,8 @@ def test_bearings_place_a_beacon_from_a_straight_leg_and_a_wild_one_keeps_its_ra
 
 
 def test_a_cast_corrects_the_ranges_as_the_closed_form_for_a_constant_gradient_says():
-    gradient, surface_mps, depths_m = 0.5, 1440.0, {"a": 20.0, "b": 110.0, "c": 200.0}
+    """The gradient is steep, because the paths' own scales absorb most of a mild one even with no cast."""
+    gradient, surface_mps, depths_m = 1.0, 1380.0, {"a": 20.0, "b": 110.0, "c": 200.0}
 
     def heard(each, offset):
         own, theirs = (surface_mps + gradient * depth_m for depth_m in (150, depths_m[each.beacon]))
