@@ -6,6 +6,8 @@ from hypothesis import settings
 
 # As in `gkcm`: the matrices are small, and BLAS threads would only spin against the other tests.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Hundreds of processes are started, and each would otherwise compile the package's source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
