@@ -25,13 +25,14 @@ from gkcm.onboard.messages import Health, Inlier, PublishedVerdict, encode
 DEADLINE_S = 60
 START_DEADLINE_S = 300  # the first start compiles
 # The `gkcm` command with ten reports of health a second, since tests spend much of their time awaiting one.
-QUICK_GKCM = """
+_QUICK_MAIN = """
 import sys
 from gkcm.onboard import messages
 from gkcm.tools.cli import main
 messages.HEALTH_PERIOD_S = 0.1
 sys.exit(main())
 """
+QUICK_GKCM = (sys.executable, "-P", "-c", _QUICK_MAIN)
 
 
 def free_endpoints(count):
@@ -77,7 +78,7 @@ class Filter:
 
     def launch(self):
         self.log = ""
-        command = [sys.executable, "-c", QUICK_GKCM, "filter", "--config", self.config]
+        command = [*QUICK_GKCM, "filter", "--config", self.config]
         self.process = subprocess.Popen(
             command, cwd=self.folder / "cwd", env=self.environment, stderr=subprocess.PIPE, text=True
         )

@@ -13,6 +13,7 @@ import zmq
 
 from gkcm.onboard.service.notify import spawn
 from gkcm.onboard.service.supervisor import GKCM
+from support.bus import QUICK_GKCM
 
 COLD_START_S = 300  # the first filter of a test run compiles the kernels
 
@@ -57,6 +58,8 @@ def is_alive(pid):
 class Running:
     """A `gkcm` command that keeps its files in `folder`, and the messages that reach a socket of ours."""
 
+    command = GKCM
+
     def __init__(self, folder, arguments, kind, endpoint):
         self.folder = folder
         self.messages = defaultdict(list)
@@ -65,7 +68,7 @@ class Running:
         self._endpoint = endpoint
         environment = os.environ | {"XDG_STATE_HOME": str(folder), "TMPDIR": str(folder)}
         with (folder / "log").open("ab") as log:
-            self.process = spawn([*GKCM, *arguments], env=environment, stdout=log, stderr=log)
+            self.process = spawn([*self.command, *arguments], env=environment, stdout=log, stderr=log)
 
     def __enter__(self):
         return self
@@ -100,6 +103,8 @@ class Running:
 
 class DeviceDaemon(Running):
     """`gkcm device probe` with these keys. The test takes the filter's place once it calls `bind`."""
+
+    command = QUICK_GKCM
 
     def __init__(self, folder, keys, bus=""):
         endpoint = f"ipc://@gkcm-test-{os.urandom(8).hex()}"
