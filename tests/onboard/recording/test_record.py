@@ -17,6 +17,12 @@ from gkcm.onboard.recording.record import SERIAL_TOPICS, Recorder, RecordReader,
 from gkcm.onboard.recording.storage import RecordSettings
 
 
+def rewrite(path, content):
+    """As a new file, since truncating one thousands of times is slow on ext4."""
+    path.unlink()
+    path.write_bytes(content)
+
+
 def recorder_in(folder, name="dvl", **settings):
     return Recorder(RecordSettings(directory=str(folder), **settings), name, SERIAL_TOPICS)
 
@@ -67,7 +73,7 @@ def test_a_cut_anywhere_reads_up_to_the_cut(path):
 def test_a_flipped_bit_anywhere_costs_one_chunk_at_most_and_says_so(path):
     whole, lost = path.read_bytes(), set()
     for at in range(len(whole)):
-        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :])
+        rewrite(path, whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :])
         reader = RecordReader(path)
         try:
             times = [json.loads(entry.payload)["t"] for entry in reader]
@@ -96,7 +102,7 @@ def test_an_erased_block_is_measured_and_the_rest_is_read_even_without_its_head(
     (path,) = tmp_path.iterdir()
     whole = path.read_bytes()
     for at in (0, 40_960):
-        path.write_bytes(whole[:at] + b"\xff" * 8192 + whole[at + 8192 :])
+        rewrite(path, whole[:at] + b"\xff" * 8192 + whole[at + 8192 :])
         reader = RecordReader(path)
         assert 91 <= len(list(reader)) <= 94 and reader.daemon == "dvl"
         (note,) = reader.notes
