@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import numpy as np
 from msgspec import Struct, field
 
-from gkcm.core.consistency.clique import IncrementalClique
+from gkcm.core.consistency.clique import IncrementalClique, max_clique
 from gkcm.core.consistency.hypergraph import Check, Hypergraph
 from gkcm.core.numerics.records import Table
 
@@ -55,7 +55,10 @@ class LiveGraph:
         ]
         self.records[vertices] = records
         state.serials.update(zip(vertices, serials, strict=True))
-        state.clique, state.records = self._search.add(*vertices).tolist(), self.records.tobytes()
+        if vertices[-1] not in self._search.add(*vertices):
+            # A search from the new range alone can be led off by chance edges, so the others try too.
+            self._search.clique = max(self._search.clique, max_clique(self._graph), key=len)
+        state.clique, state.records = self._search.clique.tolist(), self.records.tobytes()
         return vertices[-1] in state.clique
 
     def clique(self) -> list[int]:

@@ -44,19 +44,16 @@ def change_kind(state: Gaussian, end: Index, before: Floats, levels: Floats) -> 
 
 
 @subroutine
-def forget_sides(state: Gaussian, end: Index, course: complex) -> None:
-    """Forget how far to which side of a straight course each beacon lies, but not its range."""
+def forget_side(state: Gaussian, at: Index, course: complex) -> None:
+    """Forget how far to which side of a straight course a beacon lies, but not its range."""
     mean, _, slopes, _ = state
-    for at in range(VEHICLE_SIZE, end, BEACON_SIZE):
-        assign(state, STEP, 0.0, abs(mean[at + SLANT_SQUARED]))
-        side = 1j * course / abs(course)
-        for k in range(3):
-            index = at + (k if k < 2 else OFFSET_DOT_CURRENT)
-            slopes[index], slopes[STEP] = (
-                1.0,
-                dot(side, vector(mean, CURRENT) if k == 2 else 1j if k else 1 + 0j),
-            )
-            assign(state, index, mean[index], 0.0)
+    assign(state, STEP, 0.0, abs(mean[at + SLANT_SQUARED]))
+    side = 1j * course / abs(course)
+    for k in range(3):
+        index = at + (k if k < 2 else OFFSET_DOT_CURRENT)
+        slopes[index] = 1.0
+        slopes[STEP] = dot(side, vector(mean, CURRENT) if k == 2 else 1j if k else 1 + 0j)
+        assign(state, index, mean[index], 0.0)
 
 
 @subroutine

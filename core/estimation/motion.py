@@ -23,7 +23,7 @@ from gkcm.core.estimation.states import (
     VEHICLE_SIZE,
     WANDER_S,
 )
-from gkcm.core.numerics.bitset import subroutine
+from gkcm.core.numerics.bitset import NONE, subroutine
 
 CURRENT_WANDER_S = 7000.0  # A current changes by its own size in this time, through the tide and gusts.
 BIAS_LASTS_S = 300.0  # A gyro's bias acts for about this long before ranges reveal it.
@@ -69,9 +69,11 @@ def predict(state: Gaussian, end: Index, levels: Floats, step: Floats, depth_m: 
         assign(state, STEP + axis, displacement(mean, step, slopes, 1j if axis else 1 + 0j), place_var)
 
     # An unknown turn also turns the error of an offset, which matters while that is as long as the offset.
+    # Only the beacon's own part of that error loosens it, or a vehicle that is lost would undo a survey.
     turn_var = heading_var + cov[GYRO_BIAS, GYRO_BIAS] * abs(dt) * BIAS_LASTS_S
     for at in range(VEHICLE_SIZE, end, BEACON_SIZE):
-        xx, xy, yy = spread_of(cov, at, PLACE)
+        seen, own = spread_of(cov, at, PLACE), spread_of(cov, at, NONE)
+        xx, xy, yy = seen if seen[0] + seen[2] < own[0] + own[2] else own
         cov[at, at] += turn_var * yy
         cov[at + 1, at + 1] += turn_var * xx
         cov[at, at + 1] -= turn_var * xy

@@ -107,5 +107,7 @@ def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size: float) ->
         gust_mps = jump.slips * hypothesis.levels[ADRIFT] * tuning.slip_current * hypothesis.levels[CURRENT]
         if gust_mps or trigger == AT_COASTING:
             products.stir_current(state, end, (gust_mps or size) ** 2)
-        if trigger == AT_BEND:
-            changes.forget_sides(state, end, progress.leg)
+        for slot in range(len(beam.tracks)):
+            # A survey says on which side its beacon is, and only a rival may doubt that.
+            if trigger == AT_BEND and beam.tracks[slot].survey_var == math.inf:
+                changes.forget_side(state, first_state(slot), progress.leg)

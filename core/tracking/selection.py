@@ -89,9 +89,8 @@ def select(beam: Beam, children: Table, order: Indices, trees: Table, is_clutter
                 if other.label == child.label and _same_history(beam, child.parent, other.parent, depth):
                     child.home = tree.leaves[k]
             lead = best - children[tree.leaves[0]].weight
-            leaves = min(
-                tuning.leaves if lead < tuning.near_lead_nats else tuning.side_leaves * width, _MOST_LEAVES
-            )
+            leaves = tuning.leaves if lead < tuning.near_lead_nats else tuning.side_leaves
+            leaves = min(int(leaves * width), _MOST_LEAVES)
             has_room = tree.count < leaves and best - child.weight < tuning.leaf_nats + lead / 2
         else:
             tree.count, tree.number = 0, parent.tree

@@ -207,7 +207,7 @@ def test_the_covariance_is_that_of_sampled_vehicles(reckoner, water):
     for t, (place, yaw) in enumerate(zip(places, yaws, strict=True)):
         track.append(Odometry(t, place.real, place.imag, yaw), odometry.Step.USUAL)
     state = gaussian(np.zeros(B), np.zeros((B, B)))
-    changes.change_kind(state, A, np.zeros(len(levels)), levels, 0.0)
+    changes.change_kind(state, A, np.zeros(len(levels)), levels)
     products.place_beacon(state, A, 300 - 100j, 4.0, (30.0, 1.0, 0.0), 0.0)
     for step in np.diff(track.poses[:201:20], axis=0):
         motion.predict(state, B, levels, step, 0.0)

@@ -58,10 +58,12 @@ def test_it_takes_two_sources_that_are_heard_now_to_check_the_position(log, is_l
 
 
 def test_ranges_that_fit_nothing_are_a_conflict(log):
-    halved = [
-        replace(each, range_m=each.range_m / 3.28) if isinstance(each, Range) else each for each in log.inputs
+    factors = dict(zip(SURVEYS, (0.3, 0.5, 0.15), strict=True))  # No one unit explains these.
+    spoilt = [
+        replace(each, range_m=each.range_m * factors[each.beacon]) if isinstance(each, Range) else each
+        for each in log.inputs
     ]
-    range_filter, _ = filtered(halved, beacons=SURVEYS)
+    range_filter, _ = filtered(spoilt, beacons=SURVEYS)
     assert range_filter.position().integrity == "conflict" and "[beacons]" in " ".join(
         range_filter.status().advice
     )
