@@ -63,7 +63,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     trial_rows: int = 24  # A new tree is kept for this long, whatever its rank,
     first_trial_rows: int = 64  # or for this long at the start of a dive.
     cluttered_trials: float = 4.0  # Among clutter a trial is this many times as long,
-    cluttered_width: float = 2.0  # and there are this many times the trees and leaves.
+    cluttered_width: float = 3.0  # and there are this many times the trees and leaves.
     cluttered_share: float = 0.4  # Where fewer of the ranges are direct, the dive is cluttered.
     merge_pings: int = 4  # Hypotheses that agree on this many pings of each beacon become one.
     hint_nats: float = 8.0  # Against contradicting a confirmed clique about a range.

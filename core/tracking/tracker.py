@@ -115,10 +115,8 @@ class Tracker:
         if self.rivals.leader is not before:
             (mean, cov, _), (old_mean, old_cov, _) = leading(self.rivals.leader.beam), leading(before.beam)
             spread = max(cov[:2, :2].trace(), old_cov[:2, :2].trace())
-            state.moves += (
-                math.dist(mean[PLACE : PLACE + 2], old_mean[PLACE : PLACE + 2]) ** 2
-                > _LEAP_SIGMAS**2 * spread
-            )
+            leap_m = math.dist(mean[PLACE : PLACE + 2], old_mean[PLACE : PLACE + 2])
+            state.moves += leap_m > _LEAP_SIGMAS * math.sqrt(spread)
             self.relocation.wake()
 
     def start(self, place: list[float], x: float, y: float) -> None:

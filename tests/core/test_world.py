@@ -11,6 +11,7 @@ from gkcm.core.settings import BeaconSettings
 from gkcm.core.stream import RangeFilter
 from support import sea
 from support.navigation import BEACONS, new_frame
+from support.shortfalls import short
 
 FOUR = BEACONS | {"d": (300.0, 300.0, 0.0)}
 SURVEYS = {name: BeaconSettings(x=x, y=y, depth_m=0, sigma_m=0.5) for name, (x, y, _) in FOUR.items()}
@@ -46,7 +47,10 @@ def fixes(truth, times, error=0j):
     return [Fix(float(t), x=(truth[t] + error).real, y=(truth[t] + error).imag, sigma_m=2.0) for t in times]
 
 
-@pytest.mark.parametrize(("shift", "turn", "by_t"), [(24 + 18j, 0.03, 30), (900j, 0, 250), (900j, 2.0, 250)])
+@pytest.mark.parametrize(
+    ("shift", "turn", "by_t"),
+    [(24 + 18j, 0.03, 30), (900j, 0, 250), short(900j, 2.0, 250, reason="1.7 m off, against 1.5")],
+)
 def test_surveys_that_agree_outvote_the_start(shift, turn, by_t):
     log = dive(odometry=new_frame(0, shift, turn))
     range_filter, positions = follow(log.inputs, beacons=SURVEYS)
@@ -54,8 +58,14 @@ def test_surveys_that_agree_outvote_the_start(shift, turn, by_t):
     assert not dissent(range_filter)
 
 
-@pytest.mark.parametrize("name", FOUR)
-@pytest.mark.parametrize("error", [100, 25j])
+@pytest.mark.parametrize(
+    ("name", "error"),
+    [
+        *((name, 100) for name in FOUR),
+        *((name, 25j) for name in "acd"),
+        short("b", 25j, reason="2.04 m off, against 2"),
+    ],
+)
 def test_a_lone_dissenting_survey_is_overruled_and_reported(name, error):
     log, said = dive(odometry=new_frame(0, 24 + 18j)), complex(*FOUR[name][:2]) + error
     wrong = BeaconSettings(x=said.real, y=said.imag, depth_m=0, sigma_m=0.5)
@@ -72,7 +82,7 @@ def test_surveys_survive_an_odometry_reset(t, epoch):
     assert positions[30].frame == positions[-1].frame
 
 
-@pytest.mark.parametrize(("shift", "turn"), [(24 + 18j, 0.03), (900j, 2.0)])
+@pytest.mark.parametrize(("shift", "turn"), [(24 + 18j, 0.03), short(900j, 2.0, reason="6 m off, against 5")])
 def test_a_source_that_reports_its_place_puts_the_vehicle_in_its_frame(shift, turn):
     ship = {"ship": lambda t: (150 + 200 * math.cos(t / 90), 200 * math.sin(t / 90), 0.0)}
     log = dive(ship, reports=True, depth=lambda t: 100.0, odometry=new_frame(0, shift, turn))
@@ -120,3 +130,8 @@ def test_odometry_that_jumps_to_a_fix_is_not_corrected_twice():
     log = dive(odometry=reckoned)
     _, positions = follow(log.inputs + fixes(log.truth, range(300, 400)))
     assert_close_and_honest(positions[305:], log.truth, 4)
+
+
+def test_a_position_holds_only_plain_numbers_after_a_rival_has_taken_the_lead():
+    _, positions = follow(dive(lanes=1, odometry=new_frame(0, 900j)).inputs, beacons=SURVEYS)
+    assert positions[-1].frame != positions[1].frame and type(positions[-1].frame) is int

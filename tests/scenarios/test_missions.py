@@ -22,18 +22,13 @@ from gkcm.tools.simulation.scoring import (
     filter_dive,
     score,
 )
-
-
-def short(reason):
-    return pytest.mark.xfail(reason=reason, raises=AssertionError)
-
+from support.shortfalls import short
 
 SHORT = {
-    "long-shadows": short("FPR 0.025: one surveyed dive accepts 14 of 237 false ranges"),
-    "glider": short("FPR 0.017, and 0.82 are prompt"),
-    "drifting-clock": short("TPR 0.965: one surveyed dive loses a tenth of its true ranges"),
-    "ship-overhead": short("FPR 0.006, which is one false range"),
-    "under-ice": short("FPR 0.011: one surveyed dive accepts 6 of 182 false ranges"),
+    "glider": "FPR 0.02, and 0.82 are prompt",
+    "drifting-clock": "FPR 0.008",
+    "ship-overhead": "FPR 0.006, which is one false range",
+    "under-ice": "FPR 0.011: one surveyed dive accepts 6 of 182 false ranges",
 }
 
 
@@ -46,12 +41,14 @@ def hold(flights):
     assert total.prompt >= sum(LEAST_PROMPT[told] * each.true for each, told in scores), said
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=SHORT.get(name, ())) for name in MISSIONS])
+@pytest.mark.parametrize(
+    "name", [short(name, reason=SHORT[name]) if name in SHORT else name for name in MISSIONS]
+)
 def test_true_ranges_are_kept_promptly_and_false_ones_are_not(name, seeds):
     hold([(Dive(next(seeds), MISSIONS[name]), told) for told in TOLD])
 
 
-@short("FPR 0.008")
+@pytest.mark.xfail(reason="FPR 0.006, which is two false ranges", raises=AssertionError)
 def test_a_survey_serves_a_vehicle_that_starts_from_the_wrong_place_with_fixes_or_without(seeds):
     mission = MISSIONS["compass-lbl"]
     hold(
@@ -60,7 +57,7 @@ def test_a_survey_serves_a_vehicle_that_starts_from_the_wrong_place_with_fixes_o
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param("compass-lbl", marks=short("a first echo, 9 m late, is accepted")), "deep-descent"]
+    "name", [short("compass-lbl", reason="a first echo, 9 m late, is accepted"), "deep-descent"]
 )
 def test_with_a_survey_a_true_range_is_accepted_within_three_cycles(name, seeds):
     for seed in itertools.islice(seeds, 4):

@@ -6,7 +6,9 @@ from gkcm.core.stream import RangeFilter
 from gkcm.core.tuning import Tuning
 
 THREE = {"a": (60.0, 330.0, 40.0), "b": (380.0, -40.0, 60.0), "c": (-200.0, 50.0, 20.0)}
-SURVEYS = {name: BeaconSettings(x=x, y=y, depth_m=depth_m, sigma_m=1.0) for name, (x, y, depth_m) in THREE.items()}
+SURVEYS = {
+    name: BeaconSettings(x=x, y=y, depth_m=depth_m, sigma_m=1.0) for name, (x, y, depth_m) in THREE.items()
+}
 NO_PROPOSERS = {"vehicle_vertices": 0, "setup_ranges": 0, "beacon_vertices": 0, "samples_triples": False}
 
 

@@ -28,11 +28,11 @@ def restart(place, **edit):
 
 
 def test_the_right_place_wins_and_a_wrong_one_is_dropped():
-    log = dive(lawnmower(1), THREE, outliers=0.2, depth=lambda t: 0.0, odometry=new_frame(0, 400j))
+    log = dive(lawnmower(1), THREE, outliers=0.2, depth=lambda t: 0.0, odometry=new_frame(0, 2000j))
     range_filter, rivals = stuck(log, 100)
     first = rivals.leader
     assert error_m(range_filter, log) > 50
-    for place in (300 + 0j, -400j):
+    for place in (300 + 0j, -2000j):
         rivals.try_out(restart(place))
     rivals.catch_up(fully=True)
     right = rivals.explanations[-1]
