@@ -1,4 +1,4 @@
-"""What any vehicle and its instruments can do. Inputs are screened against these, and none is tuned."""
+"""What any vehicle and its instruments can do. Inputs are screened against these."""
 
 LEAP_S = 3600.0  # A longer step in time is a new clock, since no dive pauses its odometry so long.
 CREEP_MPS = 0.1  # A vehicle at rest drifts as if it moved this fast.
@@ -6,6 +6,7 @@ OUT_OF_LINE = 4.0  # A step this many times the recent ones is a jump in length,
 BRISK_MPS = 2.5  # Any AUV may reach this speed from rest between two poses.
 BRISK_TURN_RADPS = 0.1  # Likewise this rate of turn. More across a jump is a change of axes.
 PACE_MEMORY = 0.98  # At each pose, the recent longest step and highest speed fade by this.
+TURN_M = 50.0  # A turn of one radian costs the heading as much as this distance: 1% of the turn, by default.
 WORST_YAW_DRIFT_RAD = 0.25  # In 100 m. A poor MEMS gyro with no compass does better.
 TICK_S = 30.0  # The model takes no step of over twice this, so that turns and currents stay nearly linear.
 

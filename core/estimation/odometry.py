@@ -154,7 +154,7 @@ class Track:
         step_m = abs(move)
         share = (step_m + limits.CREEP_MPS * dt) / _REFERENCE_M
         walk_var += settings.position_drift_m**2 * share
-        yaw_var += settings.yaw_drift_rad**2 * share
+        yaw_var += settings.yaw_drift_rad**2 * (share + abs(turn) * limits.TURN_M / _REFERENCE_M)
         if pose.var_xy is not None or pose.var_yaw is not None:
             # A steady excess may be a cautious guess, which a kind of vehicle scales. A sudden one is news.
             excess = max(_growth(last.var_xy, pose.var_xy) - settings.position_drift_m**2 * share, 0.0)

@@ -45,12 +45,18 @@ _AFRESH_ROWS = 192  # Among heavy clutter a wrong leader can last, so it is chal
 _NARROW, _WIDE, _WIDEST = 0.25, 2.4, 10.0
 
 
-def first_beam(tuning: Tuning, sound_sigma: float) -> BeamState:
-    """Every kind with the declared noise, and the plain kinds with a narrower one and with wider ones."""
+def first_beam(tuning: Tuning, sound_sigma: float, has_surveys: bool) -> BeamState:
+    """Every kind with the declared noise, and the plain kinds with a narrower one and with wider ones.
+
+    A slow drift of the clock shows only late, and until then it moves a vehicle among surveyed beacons. So
+    with surveys every kind allows for it. Without them it would bend the map, so it is a kind of its own."""
     plain, swinging = (KINDS[KINDS[:, CLOCK_DRIFT] == 0][k : k + len(RECKONERS)] for k in (0, len(RECKONERS)))
     kinds = np.concatenate([plain, swinging, plain, plain, plain])
-    kinds[:, SOUND_SCALE], kinds[:, CLOCK_DRIFT] = sound_sigma, tuning.clock_drift_mps
     ratios = np.repeat([1.0, 1.0, _NARROW, _WIDE, _WIDEST], len(plain))
+    if not has_surveys:
+        kinds, ratios = np.r_[kinds, plain], np.r_[ratios, np.ones(len(plain))]
+    kinds[:, SOUND_SCALE] = sound_sigma
+    kinds[0 if has_surveys else -len(plain) :, CLOCK_DRIFT] = tuning.clock_drift_mps
     hypotheses, progress = blank(Hypothesis, len(kinds)), blank(Progress, 1)
     hypotheses["levels"], hypotheses["tree"] = kinds, np.arange(len(kinds))
     hypotheses["sharpness"], hypotheses["least_ratio"] = (ratios < 1) / ratios, (ratios > 1) * ratios
@@ -90,6 +96,7 @@ def _jumps(tuning: Tuning) -> Iterator[Jump]:
         for k in range(6)
         for each in (_DRIFTS[k], _reckoner(RECKONERS[k]), *_SWINGS[k // 3 :][: k % 3 == 1])
     ]
+    kinds.append(_scaled(CLOCK_DRIFT, 1, tuning.clock_drift_mps, tuning.clock_drift_mps))
     for turn, change in enumerate(kinds):
         yield Jump(*change, IN_TURN, nats, 2 * len(kinds) * rows, 2 * turn * rows)
     # At the turns between, it has slipped, and perhaps has another noise.

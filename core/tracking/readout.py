@@ -24,7 +24,7 @@ _PLANE = np.eye(2)
 def _steady_chance(tracker: Tracker, mean: Floats, cov: Floats) -> float:
     """The chance that the ranges' clock does not drift at all, as in two-way ranging.
 
-    The beam always allows for a drift, since a slow one shows only late. The likelihood of none, over that of
+    The beam may allow for a drift that the ranges have not shown. The likelihood of none, over that of
     some, is the ratio of the drift's density at zero to its prior density there (Savage and Dickey)."""
     tuning, variance = tracker.tuning, cov[CLOCK_DRIFT, CLOCK_DRIFT] + 1e-30
     ratio = tuning.clock_drift_mps * math.exp(-(mean[CLOCK_DRIFT] ** 2) / variance / 2) / math.sqrt(variance)

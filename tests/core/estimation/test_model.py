@@ -222,7 +222,7 @@ def test_the_covariance_is_that_of_sampled_vehicles(reckoner, water):
     current, beacon = noise(levels[s.CURRENT], True) * levels[s.ADRIFT], 300 - 100j + noise(2.0, True)
     place, heading, share = 0j, 0.0, 1.6 / 100
     for move, yaw in zip(np.diff(places), yaws[1:], strict=True):
-        heading = heading + bias + noise(levels[s.HEADING] * 0.015 * share**0.5)
+        heading = heading + bias + noise(levels[s.HEADING] * 0.015 * (share + 0.01 * 50 / 100) ** 0.5)
         error = heading + np.dot([np.sin(yaw), np.cos(yaw), np.sin(2 * yaw), np.cos(2 * yaw)], deviation)
         place += (1 + scale) * move * np.exp(1j * error) + current
         place += noise(levels[s.PLACE] * 0.5 * share**0.5, True)
