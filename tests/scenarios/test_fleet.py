@@ -12,7 +12,6 @@ from support.shortfalls import short
 
 SHORT = {
     "compass-shift": "misled for a while after the shift, though it ends 1 m off",
-    "turned-dvl": "the cause is named, but it ends 8 m off with a sigma of 3 m",
 }
 
 

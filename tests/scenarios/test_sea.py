@@ -290,11 +290,9 @@ def test_a_moving_source_that_reports_its_position(seed, frame):
 
 
 @pytest.mark.parametrize("sigma_m", [0.2, 1.0, 3.0])
-def test_the_true_range_noise_is_learnt_and_reported(seed, sigma_m, request):
+def test_the_true_range_noise_is_learnt_and_reported(seed, sigma_m):
     result = Result(dive(lawnmower(), seed=seed, sigma_m=sigma_m))
     holds(result)
-    if (seed, sigma_m) == (1, 0.2):
-        request.applymarker(pytest.mark.xfail(reason="0.255 m is reported", raises=AssertionError))
     assert np.median([each.sigma_m for each in result.accepted.values()]) == pytest.approx(sigma_m, rel=0.25)
 
 

@@ -42,7 +42,8 @@ def test_the_demo_keeps_true_ranges_and_no_false_one_and_its_log_replays_alike(t
     kept = [line for line in lines if line["verdict"] == "accepted"]
     # A busy computer slows the demo's dive but not its modem, so the log may have fewer pings.
     assert len(kept) >= 0.85 * sum(ping.is_true for ping in dive.pings)
-    assert all(abs(each["range_m"] - dive.distance_m(each["beacon"], each["t"])) < 3 for each in kept)
+    for each in kept:  # A near miss may be accepted, but only with a sigma that allows for it.
+        assert abs(each["range_m"] - dive.distance_m(each["beacon"], each["t"])) < max(3, 3 * each["sigma_m"])
 
 
 def test_a_demo_that_is_stopped_leaves_no_process_and_no_file(scratch):

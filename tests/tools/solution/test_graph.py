@@ -1,4 +1,3 @@
-import math
 
 import gtsam
 import numpy as np
@@ -104,8 +103,10 @@ def test_it_agrees_with_a_plain_gtsam_graph_of_every_pose():
     for t, pose in enumerate(poses):
         guess.insert(t, pose)
         if t:
-            step = noise.Diagonal.Sigmas(drifts * math.sqrt(1.5 / 100))
-            graph.add(gtsam.BetweenFactorPose2(t - 1, t, poses[t - 1].between(pose), step))
+            between = poses[t - 1].between(pose)
+            lengths_m = 1.5 + np.array([0, 0, 50 * abs(between.theta())])  # A turn counts too.
+            step = noise.Diagonal.Sigmas(drifts * np.sqrt(lengths_m / 100))
+            graph.add(gtsam.BetweenFactorPose2(t - 1, t, between, step))
     for each in dive.ranges:
         graph.add(gtsam.RangeFactor2D(int(each.t), key[each.beacon], each.range_m, noise.Unit.Create(1)))
     for name, place in BEACONS.items():
