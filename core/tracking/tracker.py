@@ -35,6 +35,7 @@ from gkcm.core.tracking.window import (
 from gkcm.core.tuning import Tuning
 
 _FOUND_SHARE = 0.1  # A vehicle whose start was not known is found once its sigma is this share of that one's.
+_FOUND_RANGES = 24  # Fewer ranges to surveyed beacons can agree on a wrong place, if some are false.
 _LEAP_SIGMAS = 5.0  # A new leader that is this far from the old one begins a new frame.
 
 
@@ -106,7 +107,8 @@ class Tracker:
 
     def _follow_vehicle(self, before: Explanation) -> None:
         state, place = self.frame.state, self.window.rows["track"][len(self.window) - 1]
-        if state.lost_var:
+        has_fixes = self.rivals.leader.beam.progress["fixes_for"][0] > 0
+        if state.lost_var and (has_fixes or self.relocation.state.heard >= _FOUND_RANGES):
             moments = [(weight, *vehicle_at(each.beam, place)) for each, weight in self.rivals.weights()]
             spread = sum(
                 w * (cov[:2, :2].trace() + math.dist(mean[:2], moments[0][1][:2]) ** 2)

@@ -16,6 +16,7 @@ from pytest import approx
 
 from gkcm.core.measurements import Odometry, Range
 from gkcm.core.settings import BeaconSettings, FrameSettings
+from gkcm.core.stream import RangeFilter
 from gkcm.onboard.bridges.position import LatestPose
 from gkcm.onboard.config import Config
 from gkcm.onboard.filter.pipeline import Pipeline
@@ -282,3 +283,20 @@ def test_an_autopilot_is_led_through_a_dive_from_its_own_sensors():
         assert max(abs(depth_m - dive.truth(t)[1]) for t, _, depth_m, _ in rows) < 0.3
         coasted = [t for t, _, _, has_velocity in rows if not has_velocity]
         assert (coasted[0], coasted[-1]) == approx((lost_s.start, lost_s.stop), abs=1.5)
+
+
+def test_a_vehicle_that_has_lost_its_start_is_not_placed_by_its_first_few_ranges():
+    """From these times on, a few false ranges agree on a place that is 150 m off."""
+    dive, frame = Dive(), FrameSettings(lat=ORIGIN[0], lon=ORIGIN[1])
+    for start_t in 488, 497, 503:
+        range_filter, placed = RangeFilter(beacons=surveys_of(dive), frame=frame), 0
+        range_filter.lose_start()
+        for message in (each for each in dive.inputs if start_t <= each.t < start_t + 100):
+            if isinstance(message, Range):
+                range_filter.add_range(message)
+                continue
+            range_filter.add_odometry(message)
+            if (position := range_filter.position()).origin:
+                assert abs(complex(position.x, position.y) - dive.truth(message.t)[0]) < 20
+                placed += 1
+        assert placed
