@@ -14,7 +14,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     path_sigma: float = 0.003  # Of the range: how much one path's sound speed differs from the others'.
     cast_path_sigma: float = 0.001  # The same, after a cast has corrected the range.
     cast_sound_sigma: float = 0.002  # Of the sound speed that all paths share, after that correction.
-    path_length_m: float = 5000.0  # The vehicle travels this far before a path is a new one.
+    path_ranges: float = 2.0  # A path is a new one when its length has changed by e to this power.
     path_depth_share: float = 0.5  # Likewise it changes its depth by this share of that depth,
     path_depth_m: float = 10.0  # plus this.
     near_echo_sigmas: float = 0.5  # The slow error from near echoes, over the noise.
@@ -31,8 +31,15 @@ class Tuning(Struct, frozen=True, kw_only=True):
     echo_share: float = 0.75  # Of false ranges, before any are counted. The rest may be anywhere.
     echo_reach_sigmas: float = 640.0  # Echoes are spread evenly over the octaves of delay up to this.
     least_echo_sigmas: float = 2.0  # The least delay of an echo that is told from noise.
-    early_share: float = 0.15  # Early detections for each echo, before any are counted.
-    echo_wander: float = 0.05  # The share by which an echo's delay changes from one ping to the next.
+    early_share: float = 0.03  # Early detections for each echo, before any are counted.
+    echo_wander: float = 0.02  # The share by which an echo's delay changes from one ping to the next.
+    echo_sinking: float = 1.0
+    echo_ranging: float = 0.0
+    surface_share: float = 0.2  # Of false ranges, that are echoes off the surface, before any are counted.
+    surface_sigma: float = 0.03  # The share of such an echo's delay that refraction and waves may change.
+    surface_updates: bool = True
+    stumble_sigmas: float = 3.0
+    stumble_nats: float = 4.0
     echo_pings: float = 3.0  # An echo is remembered for this many pings over one of twice its delay.
     burst_run: int = 2  # Early ranges in a row, after which the modem may be hearing only a thruster.
     burst_share: float = 0.7  # The prior chance that the next range is then more of that burst.
@@ -123,6 +130,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # Finding the vehicle.
     vehicle_vertices: int = 18  # In the hypergraph across surveyed beacons. Zero switches it off.
     setup_ranges: int = 48  # That the fit of mistakes in the set-up takes. Zero switches it off.
+    found_ranges: int = 24  # After this many, a lost vehicle may be placed though some beacons still disagree.
     audit_ranges: int = 48  # Between two trials of loosened surveys.
     restart_rest: int = 6  # Ranges between two proposals. It doubles each time that one is made,
     longest_restart_rest: int = 96  # up to this.

@@ -274,11 +274,7 @@ def _tracks(state: _State, tracker: Tracker, place: Floats) -> Table:
                 first_ratio,
                 freedom,
             )
-            known.last_t, known.last_place, known.last_depth_m = (
-                t,
-                complex(*place[odometry.X : odometry.Y + 1]),
-                place[odometry.DEPTH],
-            )
+            known.last_t, known.last_depth_m = t, place[odometry.DEPTH]
             if owner and owner.tied and survey is not None:
                 known.survey, known.survey_var = survey, tracker.setup.beacons[owner.name].sigma_m ** 2
             if x or y:

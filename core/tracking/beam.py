@@ -89,6 +89,10 @@ def advance(
         if row.kind == FIX:
             count = fixing.split(beam, row, children)
         elif tracked:
+            # Only an early miss suggests that the vehicle was jolted, since a late one may be an echo.
+            jolt_m = hearing.jolt_m(beam, slot, row) if slot >= 0 else 0.0
+            if jolt_m > 0:
+                jumps.make(beam, jump_table, jumps.AT_STUMBLE, row.sigma_m * tracks[slot].noise_ratio, jolt_m)
             count = hearing.split(beam, slots, row, edit.hint, children)
         else:
             progress.evidence += math.log(hearing.untracked_density(row))
@@ -131,16 +135,11 @@ def advance(
         else:
             hearing.tally(beam, slots, row, conclusion)
 
-        # Only an early miss suggests that the vehicle was jolted, since a late one may be an echo.
-        noise_m, early_m = conclusion.noise_sigma_m, -conclusion.residual_m
+        noise_m = conclusion.noise_sigma_m
         jumps.make(beam, jump_table, jumps.IN_TURN, noise_m, tuning.slip_jolt_m * (not is_cluttered))
         if is_cluttered:
             jumps.make(
                 beam, jump_table, jumps.IN_CLUTTER, tuning.slip_sigmas * noise_m, tuning.slip_sigmas * noise_m
-            )
-        if slot >= 0 and early_m > 0 and jumps.has_stumbled(beam):
-            jumps.make(
-                beam, jump_table, jumps.AT_STUMBLE, noise_m, min(early_m, tuning.jolt_sigmas * row.sigma_m)
             )
 
 

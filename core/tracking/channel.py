@@ -36,6 +36,7 @@ class Channel(Struct):
     spells: Annotated[Floats, "f8", 4]  # A direct range came after a false one, and after a direct one.
     repeats: Annotated[Floats, "f8", 4]  # A false range was the last echo again: after others, and after it.
     clumps: Annotated[Floats, "f8", 2]  # A false range repeated a recent value.
+    surfaces: Annotated[Floats, "f8", 2]  # Any other was an echo off the surface.
     clutter: Annotated[Floats, "f8", 2 * _OCTAVES]  # Counts of new false ranges: early, and then late.
     shares: Annotated[Floats, "f8", 2 * _OCTAVES]  # Of those, nearer than each octave, with the prior's.
     recent_m: Annotated[Floats, "f8", CLUMP_ROWS]  # The latest ranges,
@@ -81,6 +82,9 @@ def open_channel(channel: Channel, noise_ratio: float, direct_share: float, tuni
         channel.spells[2 * after + 1] = tuning.prior_ranges * share
         channel.repeats[2 * after], channel.repeats[2 * after + 1] = 2.0 - after, 0.5 + after / 2
     channel.clumps[0], channel.clumps[1] = tuning.prior_ranges / 2, 0.2
+    channel.surfaces[0], channel.surfaces[1] = 1 - tuning.surface_share, tuning.surface_share
+    for k in range(2):
+        channel.surfaces[k] *= tuning.prior_ranges
     channel.last_chance, channel.usual_var, channel.trust = 1.0, 0.0, 0.0
     _add_up(channel, noise_ratio, tuning)
 
@@ -107,6 +111,12 @@ def repeat_prior(channel: Channel, after_echo: bool) -> float:
 def clump_prior(channel: Channel) -> float:
     """The chance that a false range repeats a recent value."""
     return float(channel.clumps[1] / (channel.clumps[0] + channel.clumps[1]))
+
+
+@subroutine
+def surface_prior(channel: Channel) -> float:
+    """The chance that any other false range is an echo off the surface."""
+    return float(channel.surfaces[1] / (channel.surfaces[0] + channel.surfaces[1] + 1e-9))
 
 
 @subroutine
@@ -224,22 +234,25 @@ def learn_noise(
 def learn_clutter(
     channel: Channel,
     chance: float,
-    causes: tuple[float, float, float],
+    causes: tuple[float, float, float, float],
     after_echo: bool,
     heard: tuple[float, float, float],
     tuning: "Tuning",
 ) -> None:
     """Count a range that is direct with this chance.
 
-    `causes` are its densities as a new false range, the last echo and a recent value. `heard` is the range,
+    `causes` are its densities as a new false range, the last echo, a recent value and an echo off the surface. `heard` is the range,
     its miss in declared sigmas or 0 after a vague prediction, and the noise ratio."""
     range_m, miss_sigmas, ratio = heard
     kept = 1 - channel.trust / tuning.memory_ranges
     for k in range(2 * _OCTAVES):
         channel.clutter[k] *= kept
-    weight = (1 - chance) / (causes[0] + causes[1] + causes[2])
+    weight = (1 - chance) / (causes[0] + causes[1] + causes[2] + causes[3])
     new, again, clump = weight * causes[0], weight * causes[1], weight * causes[2]
-    channel.clumps[0] = kept * channel.clumps[0] + new + again + 1e-2
+    surface = weight * causes[3]
+    channel.surfaces[0] = kept * channel.surfaces[0] + (new + again) * channel.trust
+    channel.surfaces[1] = kept * channel.surfaces[1] + surface
+    channel.clumps[0] = kept * channel.clumps[0] + new + again + surface + 1e-2
     channel.clumps[1] = kept * channel.clumps[1] + clump + 1e-3
     channel.trust = chance + (1 - chance) * channel.trust * tuning.trust
     for k in range(4):

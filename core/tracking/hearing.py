@@ -7,8 +7,7 @@ from gkcm.core.estimation import motion, products
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.correction import LARGEST_STEP_SIGMAS, correct
 from gkcm.core.estimation.kalman import project
-from gkcm.core.estimation.plane import vector
-from gkcm.core.estimation.sensors import bearing
+from gkcm.core.estimation.sensors import bearing, echo
 from gkcm.core.estimation.sensors import range as ranging
 from gkcm.core.estimation.states import ECHO
 from gkcm.core.numerics.bitset import NONE, Indices, subroutine
@@ -28,6 +27,7 @@ _DISSENT_SIGMAS = 10.0  # One hypothesis widens a prediction's sigma as if it we
 def fill(child: Child, parent: int, label: int, weight: float, miss_m: float, prediction_var: float) -> None:
     child.parent, child.label, child.miss_m, child.prediction_var = parent, label, miss_m, prediction_var
     child.weight = weight if weight > _LEAST_WEIGHT else _LEAST_WEIGHT  # This also replaces NaN.
+    child.surface_m = child.surface_var = 0.0
     child.harmless, child.repeats_echo, child.as_burst, child.home = label >= 0, False, 0.0, -1
 
 
@@ -40,11 +40,15 @@ def untracked_density(row: Row) -> float:
 def age(beam: Beam, slot: int, row: Row) -> None:
     """Bring what only this beacon's ranges depend on from its last range to this one."""
     beacon, tuning, at = beam.tracks[slot], beam.tuning, first_state(slot)
-    place, depth_m = vector(row.track[:], track.X), depth_of(row, beam.progress.mistakes)
+    depth_m = depth_of(row, beam.progress.mistakes)
+    range_m = max(ranging.expected(beam.means[beam.progress.leader], at), row.sigma_m)
+    last_m = beacon.last_range_m or range_m
     seconds = abs(row.track[track.T] - beacon.last_t)
     sunk = abs(depth_m - beacon.last_depth_m) / (tuning.path_depth_share * abs(depth_m) + tuning.path_depth_m)
     is_old = beacon.heard > 0
-    path_kept = is_old * math.exp(-sunk - abs(place - beacon.last_place) / tuning.path_length_m)
+    stretch = abs(math.log(range_m / last_m))
+    path_kept = is_old * math.exp(-sunk - stretch / tuning.path_ranges)
+    wander = math.sqrt(tuning.echo_wander**2 + (tuning.echo_sinking * sunk) ** 2 + (tuning.echo_ranging * stretch) ** 2)
     near_kept = is_old * math.exp(-seconds / tuning.near_echo_s)
     for h in range(len(beam.hypotheses)):
         hypothesis = beam.hypotheses[h]
@@ -53,15 +57,26 @@ def age(beam: Beam, slot: int, row: Row) -> None:
                 gaussian(beam, h),
                 tuning.near_echo_sigmas * noise_m(row, beacon, hypothesis, tuning),
             )
-            ranging.age(state, at, (path_kept, row.path_sigma), (near_kept, near_m), tuning.echo_wander)
+            ranging.age(state, at, (path_kept, row.path_sigma), (near_kept, near_m))
+            echo.age(state, at, (last_m, range_m), wander)
             mooring = beacon.survey, beacon.survey_var
             motion.swing(state, at, hypothesis.levels[:], seconds * beacon.freedom**2, mooring)
             follow_source(state, at, row, (beacon.source, beacon.source_depth_m), depth_m)
-    beacon.last_t, beacon.last_place, beacon.last_depth_m = row.track[track.T], place, depth_m
+    beacon.last_t, beacon.last_range_m, beacon.last_depth_m = row.track[track.T], range_m, depth_m
     if not math.isnan(row.source.real):
         beacon.source = row.source
     if not math.isnan(row.source_depth_m):
         beacon.source_depth_m = row.source_depth_m
+
+
+@subroutine
+def jolt_m(beam: Beam, slot: int, row: Row) -> float:
+    """How far the leader must have been jolted, if a range is too early for it, and else 0."""
+    h, tuning = beam.progress.leader, beam.tuning
+    state, sigma = gaussian(beam, h), noise_m(row, beam.tracks[slot], beam.hypotheses[h], tuning)
+    early_m = -ranging.innovation(state, first_state(slot), row.range_m, sigma)
+    least_m = tuning.stumble_sigmas * math.sqrt(project(state) + sigma**2 + row.source_var)
+    return early_m if least_m < early_m < tuning.jolt_sigmas * row.sigma_m else 0.0
 
 
 @subroutine
@@ -116,18 +131,30 @@ def _weigh(beam: Beam, h: int, slot: int, row: Row, clump: float, child: Child) 
     low, high = max(miss - reach, -harm_m), min(miss + reach, harm_m)
     clumped, echo_m = channels.clump_prior(channel), state[0][at + ECHO]
     again = channels.repeat_prior(channel, spell.since_echo == 0) * (echo_m > 0)
-    new = (1 - prior) * (1 - clumped) * (1 - again) / (2 * reach)
+    rest, harmless, best, child.as_surface = (1 - prior) * (1 - clumped), 0.0, 0.0, 0.0
+    depth_m = depth_of(row, beam.progress.mistakes)
+    delay_m, delay_var = echo.off_surface(range_m, depth_m, row.beacon_depth_m, tuning.surface_sigma)
+    share = rest * channels.surface_prior(channel) / 2
+    for _ in range(2):
+        if delay_m > tuning.least_echo_sigmas * sigma:
+            density = share * ranging.direct_density(innovation - delay_m, sigma**2, variance + delay_var)
+            child.as_surface, rest = child.as_surface + density, rest - share
+            harmless += density * (delay_m < harm_m)
+            if density > best:
+                best, child.surface_m, child.surface_var = density, delay_m, delay_var
+        delay_m, delay_var = echo.one_leg(delay_m, range_m), delay_var / 4
+    new = rest * (1 - again) / (2 * reach)
     child.as_new = new * channels.clutter_share(channel, (miss - reach, miss + reach), sigmas, span_m, tuning)
     child.as_new += 1e-7 / (range_m + sigma)
-    child.as_echo, child.as_clump, harmless = 0.0, (1 - prior) * clumped * clump, 0.0
+    child.as_echo, child.as_clump = 0.0, (1 - prior) * clumped * clump
     if high > low:
-        harmless = new * channels.clutter_share(channel, (low, high), sigmas, span_m, tuning)
+        harmless += new * channels.clutter_share(channel, (low, high), sigmas, span_m, tuning)
         harmless += child.as_clump * (high - low) / (2 * reach)
     if again:
         echo_var, shared = state[1][at + ECHO, at + ECHO], state[3][at + ECHO]
         total_var = max(variance + 2 * shared + echo_var, 0.0)
         density = ranging.direct_density(innovation - echo_m, sigma**2, total_var)
-        child.as_echo = (1 - prior) * (1 - clumped) * again * density
+        child.as_echo = rest * again * density
         gain = (shared + echo_var) / (total_var + sigma**2)
         echo_m, echo_var = echo_m + gain * (innovation - echo_m), echo_var - gain * (shared + echo_var)
         harmless += (
@@ -166,7 +193,7 @@ def split(beam: Beam, slots: tuple[int, int], row: Row, hint: float, children: T
                 direct.weight += math.log(_against_wild(miss, variance, tuning.wild_bearing_share))
                 direct.weight += tuning.hint_nats * min(hint, 0.0)
                 by_bearing = _against_wild(miss, variance, tuning.wild_clutter_share)
-                if_false += by_bearing * (direct.as_new + direct.as_echo + direct.as_clump)
+                if_false += by_bearing * (direct.as_new + direct.as_echo + direct.as_surface + direct.as_clump)
                 count += 1
         false, direct = children[count], children[count - 1]
         # A burst of noise sets off the detector before any beacon's answer comes.
@@ -180,6 +207,8 @@ def split(beam: Beam, slots: tuple[int, int], row: Row, hint: float, children: T
         if not beam.progress.is_nameless:
             false.harmless = by_bearing * harmless / if_false
             false.repeats_echo = by_bearing * direct.as_echo > if_false / 2
+            if by_bearing * direct.as_surface > if_false / 2:
+                false.surface_m, false.surface_var = direct.surface_m, direct.surface_var
             # A clique of a wider noise cannot tell the direct path from a near echo.
             is_near_echo = 2 * noise_m(row, beacon, hypothesis, tuning) < row.sigma_m * beacon.first_ratio
         false.weight -= tuning.hint_nats * max(hint, 0.0) * (not is_near_echo)
@@ -197,22 +226,27 @@ def hear(beam: Beam, child: Child, slot: int, row: Row) -> None:
     spell.has_missed, spell.since_echo = not is_direct, spell.since_echo + 1
     is_early = not is_direct and child.miss_m < 0
     beam.hypotheses[h].early_ranges = (beam.hypotheses[h].early_ranges + 1) * is_early
-    if not is_direct and not child.repeats_echo:
+    is_off_surface = not is_direct and child.surface_m > 0
+    if is_off_surface and not tuning.surface_updates:
+        return
+    if not (is_direct or child.repeats_echo or is_off_surface):
         # The nearest echo is the one that could pass for the direct path, so a further one waits for its
         # turn.
         wait = (
             min(tuning.echo_pings * (child.miss_m / echo_m - 1), _LONGEST_ECHO_MEMORY) if echo_m > 0 else 0.0
         )
         if child.miss_m > 0 and spell.since_echo > wait:
-            ranging.start_echo(state, at, ranging.innovation(state, at, row.range_m, sigma), noise_var)
+            echo.start(state, at, ranging.innovation(state, at, row.range_m, sigma), noise_var)
             spell.since_echo = 0
         return
     innovation, depth_m = (
         ranging.innovation(state, at, row.range_m, sigma),
         depth_of(row, beam.progress.mistakes),
     )
-    if not is_direct:
-        innovation, spell.since_echo = ranging.by_echo(state, at, innovation), 0
+    if is_off_surface:
+        innovation, noise_var = innovation - child.surface_m, noise_var + 4 * child.surface_var
+    elif not is_direct:
+        innovation, spell.since_echo = echo.again(state, at, innovation), 0
     correct(state, innovation, project(state) + noise_var)
     if is_direct and not math.isnan(row.azimuth_rad):
         miss, variance, _ = _bearing(beam, h, slot, row)
@@ -260,14 +294,14 @@ def learn(
     high = miss + reach if miss > 0 else 0.0  # Echoes do not explain an early miss.
     beside = channels.clutter_share(channel, (miss - reach, high), (declared, sigma), row.range_m, tuning)
     odds = (
-        max(heard.as_new + heard.as_echo, (1 - prior) * beside / (high - miss + reach)) + heard.as_clump
+        max(heard.as_new + heard.as_echo + heard.as_surface, (1 - prior) * beside / (high - miss + reach)) + heard.as_clump
     ) / prior
     noise = declared, beacon.noise_ratio, channels.usual_noise(beam.tracks, slot)
     beacon.noise_ratio = channels.learn_noise(
         channel, chance, (miss, variance, odds), noise, row.has_own_sigma, tuning
     )
     seen = row.range_m, miss / declared * (miss * miss > 4 * variance), beacon.noise_ratio
-    causes = heard.as_new, heard.as_echo, heard.as_clump
+    causes = heard.as_new, heard.as_echo, heard.as_clump, heard.as_surface
     channels.learn_clutter(channel, chance, causes, spell.since_echo == 0, seen, tuning)
 
     miss, variance, noise_var = _bearing(beam, heard.parent, slot, row)

@@ -59,7 +59,7 @@ class BeaconTrack(Struct):
     survey_var: float = math.inf  # and the variance of that, within which its mooring keeps it.
     # At its last range.
     last_t: float = 0.0
-    last_place: complex = 0j
+    last_range_m: float = 0.0  # As the leader predicted it.
     last_depth_m: float = 0.0
     last_direction: float = math.nan
     source: complex = NOWHERE

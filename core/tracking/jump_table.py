@@ -103,7 +103,7 @@ def _jumps(tuning: Tuning) -> Iterator[Jump]:
     for turn, factor in enumerate((0.8 * step, 1 / step, 1.0, 1 / step)):
         when = 8 * rows, (2 * turn + 1) * rows
         yield Jump(*_SAME, IN_TURN, nats, *when, slips=True, jolt=1.0, noise_factor=factor)
-    yield Jump(*_SAME, AT_STUMBLE, nats, slips=True, jolt=1.0)
+    yield Jump(*_SAME, AT_STUMBLE, tuning.stumble_nats, slips=True, jolt=1.0)
     yield Jump(*_SAME, AT_BEND, nats)
     yield Jump(*_SAME, AT_COASTING, tuning.coasting_nats)
     # The leader may have learnt its odometry's errors from false ranges.

@@ -19,10 +19,9 @@ from gkcm.core.numerics.records import Table
 from gkcm.core.tracking.channel import usual_noise
 from gkcm.core.tracking.hypotheses import LAG, LEVELS, Beam, duplicate, first_state, gaussian
 
-# What sets a jump off: the count of rows, that count among heavy clutter, two misses after a run of hits, the
+# What sets a jump off: the count of rows, that count among heavy clutter, a range that is a little early, the
 # end of a straight leg, a beacon's birth from a clique, a restart, or the loss of bottom lock.
 IN_TURN, IN_CLUTTER, AT_STUMBLE, AT_BEND, AT_BIRTH, AT_RESTART, AT_COASTING = integers(range(7))
-_STUMBLE_HITS = 0.75  # The share of the rows before a stumble that were direct.
 
 
 class Jump(Struct):
@@ -47,16 +46,6 @@ def is_cluttered(beam: Beam) -> bool:
     for k in range(LAG):
         direct += beam.hypotheses[beam.progress.leader].labels[k] >= 0
     return direct < beam.tuning.cluttered_share * LAG and not beam.progress.is_nameless
-
-
-@subroutine
-def has_stumbled(beam: Beam) -> bool:
-    """Have the last two rows missed, after a long run in which hardly any did?"""
-    labels, now, hits = beam.hypotheses[beam.progress.leader].labels, beam.progress.weighed, 0
-    for back in range(3, 3 + LAG // 2):
-        hits += labels[(now - back) % LAG] >= 0
-    last = max(labels[(now - 1) % LAG], labels[(now - 2) % LAG])
-    return bool(last < 0 <= labels[(now - 3) % LAG] and hits >= _STUMBLE_HITS * (LAG // 2))
 
 
 @subroutine

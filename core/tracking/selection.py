@@ -26,10 +26,13 @@ class Child(Struct):
     prediction_var: float = 0.0
     harmless: float = 0.0  # Its chance that the range is as good as direct.
     repeats_echo: bool = False  # Most of its weight is in the last echo's having come again.
+    surface_m: float = 0.0  # Its delay, if most of that is in an echo off the surface,
+    surface_var: float = 0.0  # and the variance of that.
     home: int = 0  # Itself if it is kept, the child that it is merged with, or -1 if it is dropped.
-    # The range's densities, with their priors, as a new false range, the last echo and a recent value.
+    # The range's densities, with their priors, as a new false range, the last echo, one off the surface and a recent value.
     as_new: float = 0.0
     as_echo: float = 0.0
+    as_surface: float = 0.0
     as_clump: float = 0.0
     as_burst: float = 0.0  # The share of its weight in which the range is part of a burst of noise.
 

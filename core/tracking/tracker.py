@@ -12,7 +12,7 @@ from gkcm.core.estimation.states import PLACE
 from gkcm.core.measurements import Fix, Outcome, Range
 from gkcm.core.proposers.acquisition import Acquisition
 from gkcm.core.proposers.relocation import Relocation
-from gkcm.core.tracking.beacon import Beacon, weakest
+from gkcm.core.tracking.beacon import Beacon, Life, weakest
 from gkcm.core.tracking.edits import Proposal
 from gkcm.core.tracking.explanation import Explanation, Setting, leading, vehicle_at
 from gkcm.core.tracking.frame import Frame
@@ -35,7 +35,6 @@ from gkcm.core.tracking.window import (
 from gkcm.core.tuning import Tuning
 
 _FOUND_SHARE = 0.1  # A vehicle whose start was not known is found once its sigma is this share of that one's.
-_FOUND_RANGES = 24  # Fewer ranges to surveyed beacons can agree on a wrong place, if some are false.
 _LEAP_SIGMAS = 5.0  # A new leader that is this far from the old one begins a new frame.
 
 
@@ -107,8 +106,7 @@ class Tracker:
 
     def _follow_vehicle(self, before: Explanation) -> None:
         state, place = self.frame.state, self.window.rows["track"][len(self.window) - 1]
-        has_fixes = self.rivals.leader.beam.progress["fixes_for"][0] > 0
-        if state.lost_var and (has_fixes or self.relocation.state.heard >= _FOUND_RANGES):
+        if state.lost_var and self._is_place_checked():
             moments = [(weight, *vehicle_at(each.beam, place)) for each, weight in self.rivals.weights()]
             spread = sum(
                 w * (cov[:2, :2].trace() + math.dist(mean[:2], moments[0][1][:2]) ** 2)
@@ -121,6 +119,16 @@ class Tracker:
             leap_m = math.dist(mean[PLACE : PLACE + 2], old_mean[PLACE : PLACE + 2])
             state.moves += leap_m > _LEAP_SIGMAS * math.sqrt(spread)
             self.relocation.wake()
+
+    def _is_place_checked(self) -> bool:
+        """A few false ranges can agree on a wrong place. So it takes a fix, or ranges that bear out every
+        survey, or so many that the wrong place would have been left behind."""
+        lives = [each.life for name, each in self.beacons.items() if name in self.frame.surveys]
+        return bool(
+            self.rivals.leader.beam.progress["fixes_for"][0]
+            or (lives and all(life is Life.TRACKING for life in lives))
+            or self.relocation.state.heard >= self.tuning.found_ranges
+        )
 
     def start(self, place: list[float], x: float, y: float) -> None:
         """The odometry's first pose."""

@@ -8,10 +8,9 @@ ranges.
 
 import math
 
-from gkcm.core.estimation.kalman import Floats, Gaussian, Index, assign, fade
+from gkcm.core.estimation.kalman import Floats, Gaussian, Index, fade
 from gkcm.core.estimation.states import (
     CLOCK,
-    ECHO,
     NEAR_ECHO,
     PATH_SCALE,
     SLANT_SQUARED,
@@ -72,27 +71,8 @@ def direct_density(miss: float, noise_var: float, prediction_var: float) -> floa
 
 
 @subroutine
-def age(
-    state: Gaussian, at: Index, path: tuple[float, float], near: tuple[float, float], wander: float
-) -> None:
+def age(state: Gaussian, at: Index, path: tuple[float, float], near: tuple[float, float]) -> None:
     """Bring a beacon's slow errors to its next range. `path` and `near` are each the share that is kept and
-    the sigma. The last echo's delay may have changed by the share `wander`."""
+    the sigma."""
     fade(state, at + PATH_SCALE, path[0], path[1])
     fade(state, at + NEAR_ECHO, near[0], near[1])
-    state[1][at + ECHO, at + ECHO] += (wander * state[0][at + ECHO]) ** 2
-
-
-@subroutine
-def start_echo(state: Gaussian, at: Index, miss: float, noise_var: float) -> None:
-    """Take a range's innovation, whose slopes have been set, as the delay of a new echo."""
-    slopes = state[2]
-    for i in range(len(slopes)):
-        slopes[i] = -slopes[i]
-    assign(state, at + ECHO, miss, noise_var)
-
-
-@subroutine
-def by_echo(state: Gaussian, at: Index, miss: float) -> float:
-    """Make a range's innovation and slopes those of the last echo's path."""
-    state[2][at + ECHO] = 1.0
-    return float(miss - state[0][at + ECHO])
