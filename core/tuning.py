@@ -12,8 +12,8 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # The errors of a range.
     least_noise_share: float = 3e-4  # Of the range: half a metre a second of sound speed along the path.
     path_sigma: float = 0.003  # Of the range: how much one path's sound speed differs from the others'.
-    cast_path_sigma: float = 0.001  # The same, after a cast has corrected the range.
-    cast_sound_sigma: float = 0.002  # Of the sound speed that all paths share, after that correction.
+    cast_path_sigma: float = 0.0005  # The same, after a cast has corrected the range.
+    cast_sound_sigma: float = 0.001  # Of the sound speed that all paths share, after that correction.
     path_ranges: float = 2.0  # A path is a new one when its length has changed by e to this power.
     path_depth_share: float = 0.5  # Likewise it changes its depth by this share of that depth,
     path_depth_m: float = 10.0  # plus this.
@@ -32,14 +32,9 @@ class Tuning(Struct, frozen=True, kw_only=True):
     echo_reach_sigmas: float = 640.0  # Echoes are spread evenly over the octaves of delay up to this.
     least_echo_sigmas: float = 2.0  # The least delay of an echo that is told from noise.
     early_share: float = 0.03  # Early detections for each echo, before any are counted.
-    echo_wander: float = 0.02  # The share by which an echo's delay changes from one ping to the next.
-    echo_sinking: float = 1.0
-    echo_ranging: float = 0.0
-    surface_share: float = 0.2  # Of false ranges, that are echoes off the surface, before any are counted.
+    echo_wander: float = 0.02  # The share by which an echo's delay changes at each ping, at a steady depth.
+    surface_share: float = 0.2  # Of false ranges are echoes off the surface, before any are counted.
     surface_sigma: float = 0.03  # The share of such an echo's delay that refraction and waves may change.
-    surface_updates: bool = True
-    stumble_sigmas: float = 3.0
-    stumble_nats: float = 4.0
     echo_pings: float = 3.0  # An echo is remembered for this many pings over one of twice its delay.
     burst_run: int = 2  # Early ranges in a row, after which the modem may be hearing only a thruster.
     burst_share: float = 0.7  # The prior chance that the next range is then more of that burst.
@@ -66,7 +61,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     near_lead_nats: float = 3.0  # than this.
     leaf_nats: float = 7.0  # A hypothesis this far behind the leader is dropped,
     tree_nats: float = 20.0  # and likewise the best of a tree.
-    trees: int = 4  # That are kept once their trial is over.
+    trees: int = 3  # That are kept once their trial is over.
     trial_rows: int = 24  # A new tree is kept for this long, whatever its rank,
     first_trial_rows: int = 64  # or for this long at the start of a dive.
     cluttered_trials: float = 4.0  # Among clutter a trial is this many times as long,
@@ -83,9 +78,13 @@ class Tuning(Struct, frozen=True, kw_only=True):
     slip_sigmas: float = 2.0  # Of the noise, likewise each beacon that is free to move.
     slip_jolt_m: float = 2.0  # Likewise the vehicle, as when its DVL locks on fish.
     slip_turnaround_m: float = 0.5  # Likewise each beacon's turnaround.
+    # Jolts that no range reveals move any vehicle by its `position_drift_m` in this time, even at rest.
+    unseen_jolt_s: float = 125.0
     coasting_share: float = 0.25  # Of `unaided_speed_mps`: the usual error of an odometry that coasts,
     coasting_nats: float = 1.5  # and the odds against the whole of it.
     slip_current: float = 0.5  # Likewise the current of a vehicle that is adrift, by this share of its prior.
+    stumble_sigmas: float = 3.0  # A range that is earlier than this may show a jolt,
+    stumble_nats: float = 4.0  # which has these odds against it.
     jolt_sigmas: float = 15.0  # Of the declared noise: the most that a jolt moves the vehicle.
     bend_rad: float = 0.25  # A straight leg ends where the track bends by this. Zero tries no other side.
     moored_sigma_m: float = 2.0  # A beacon whose survey is sharper than this swings less, by the square.
@@ -130,7 +129,8 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # Finding the vehicle.
     vehicle_vertices: int = 18  # In the hypergraph across surveyed beacons. Zero switches it off.
     setup_ranges: int = 48  # That the fit of mistakes in the set-up takes. Zero switches it off.
-    found_ranges: int = 24  # After this many, a lost vehicle may be placed though some beacons still disagree.
+    # After this many, a lost vehicle may be placed though some beacons still disagree.
+    found_ranges: int = 24
     audit_ranges: int = 48  # Between two trials of loosened surveys.
     restart_rest: int = 6  # Ranges between two proposals. It doubles each time that one is made,
     longest_restart_rest: int = 96  # up to this.
@@ -147,7 +147,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     clearly_false: float = 1e-3  # No later range brings back a chance that is this low.
 
     # Integrity.
-    position_var_ratio: float = 1.25  # The real variance over the beam's, which prunes and linearises.
+    position_var_ratio: float = 1.25  # The real variance over the beam's, where no cast shows the refraction.
     near_miss_sigmas: float = 20.0  # Of the noise: a range that is called false may yet be the true one,
     near_miss_share: float = 0.2  # so this share of the mean square of such misses widens the position,
     near_miss_rows: int = 24  # taken over this many rows.

@@ -226,6 +226,7 @@ def _mark(state: _State, tracker: Tracker) -> Mark:
     ):
         progress[ours] = _group(clock, theirs)[0]
     progress["track"], progress["lagged"] = _group(clock, "track"), np.full(LAG, -1)
+    progress["jolts_var"] = tracker.rivals.setting.first_beam.progress["jolts_var"]
     progress["fixes_for"] = tracker.tuning.witness_fixes * state.frame.fixed
     tracks = _tracks(state, tracker, progress["track"][0])
     means, covs = read_states(state.beam["means"], state.beam["covs"], len(channels))

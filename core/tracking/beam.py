@@ -17,7 +17,7 @@ from gkcm.core.numerics.jit import kernel
 from gkcm.core.numerics.records import Table
 from gkcm.core.tracking import fixing, hearing, jumps, selection, stepping
 from gkcm.core.tracking.hypotheses import LAG, Beam
-from gkcm.core.tracking.rows import DEPTH_SIGN, FIX, FROM_CLIQUE, NAMELESS_RANGE, TICK, TRACK_SIZE
+from gkcm.core.tracking.rows import DEPTH_SIGN, FIX, NAMELESS_RANGE, TICK, TRACK_SIZE
 
 _LEAST_SHARE = 1e-3  # A hypothesis that weighs less is left out of the position.
 
@@ -62,12 +62,10 @@ def advance(
         if progress.weighed and jumps.ends_leg(beam, step):
             jumps.make(beam, jump_table, jumps.AT_BEND, 0.0, 0.0)
             progress.leg = 0j
-        if edit.birth == FROM_CLIQUE and progress.weighed > tuning.trial_rows:
-            noise_m = row.sigma_m * edit.noise_ratio
-            jumps.make(beam, jump_table, jumps.AT_BIRTH, noise_m, noise_m)
         if step[track.SPELL_VAR] > 0:
             jumps.make(beam, jump_table, jumps.AT_COASTING, 0.0, math.sqrt(step[track.SPELL_VAR]))
             step[track.SPELL_VAR] *= tuning.coasting_share**2
+        step[track.JUMP_VAR] += progress.jolts_var * step[track.T]
         stepping.travel(beam, row, step)
         progress.evidence -= edit.cost_nats
         if edit.restarts:
@@ -137,10 +135,6 @@ def advance(
 
         noise_m = conclusion.noise_sigma_m
         jumps.make(beam, jump_table, jumps.IN_TURN, noise_m, tuning.slip_jolt_m * (not is_cluttered))
-        if is_cluttered:
-            jumps.make(
-                beam, jump_table, jumps.IN_CLUTTER, tuning.slip_sigmas * noise_m, tuning.slip_sigmas * noise_m
-            )
 
 
 @kernel

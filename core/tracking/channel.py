@@ -241,8 +241,9 @@ def learn_clutter(
 ) -> None:
     """Count a range that is direct with this chance.
 
-    `causes` are its densities as a new false range, the last echo, a recent value and an echo off the surface. `heard` is the range,
-    its miss in declared sigmas or 0 after a vague prediction, and the noise ratio."""
+    `causes` are its densities as a new false range, the last echo, a recent value and an echo off the
+    surface. `heard` is the range, its miss in declared sigmas or 0 after a vague prediction, and the noise
+    ratio."""
     range_m, miss_sigmas, ratio = heard
     kept = 1 - channel.trust / tuning.memory_ranges
     for k in range(2 * _OCTAVES):

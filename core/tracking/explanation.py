@@ -32,9 +32,9 @@ _VEHICLE, _BEACON = int(VEHICLE_SIZE), int(BEACON_SIZE)
 class Setting:
     """What every beam of one filter is run with."""
 
-    def __init__(self, tuning: Tuning, sound_sigma: float, has_surveys: bool) -> None:
+    def __init__(self, tuning: Tuning, sound_sigma: float, drift_m: float, has_surveys: bool) -> None:
         self.tuning, self.tunings, self.jumps = tuning, table_of(tuning), jump_table(tuning)
-        self.first_beam = first_beam(tuning, sound_sigma, has_surveys)
+        self.first_beam = first_beam(tuning, sound_sigma, drift_m, has_surveys)
 
 
 class Mark(NamedTuple):

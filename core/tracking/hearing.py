@@ -48,15 +48,13 @@ def age(beam: Beam, slot: int, row: Row) -> None:
     is_old = beacon.heard > 0
     stretch = abs(math.log(range_m / last_m))
     path_kept = is_old * math.exp(-sunk - stretch / tuning.path_ranges)
-    wander = math.sqrt(tuning.echo_wander**2 + (tuning.echo_sinking * sunk) ** 2 + (tuning.echo_ranging * stretch) ** 2)
+    wander = math.hypot(tuning.echo_wander, sunk)
     near_kept = is_old * math.exp(-seconds / tuning.near_echo_s)
     for h in range(len(beam.hypotheses)):
         hypothesis = beam.hypotheses[h]
         if hypothesis.weight > -math.inf:
-            state, near_m = (
-                gaussian(beam, h),
-                tuning.near_echo_sigmas * noise_m(row, beacon, hypothesis, tuning),
-            )
+            state, sigma = gaussian(beam, h), noise_m(row, beacon, hypothesis, tuning)
+            near_m = tuning.near_echo_sigmas * sigma
             ranging.age(state, at, (path_kept, row.path_sigma), (near_kept, near_m))
             echo.age(state, at, (last_m, range_m), wander)
             mooring = beacon.survey, beacon.survey_var
@@ -193,7 +191,9 @@ def split(beam: Beam, slots: tuple[int, int], row: Row, hint: float, children: T
                 direct.weight += math.log(_against_wild(miss, variance, tuning.wild_bearing_share))
                 direct.weight += tuning.hint_nats * min(hint, 0.0)
                 by_bearing = _against_wild(miss, variance, tuning.wild_clutter_share)
-                if_false += by_bearing * (direct.as_new + direct.as_echo + direct.as_surface + direct.as_clump)
+                if_false += by_bearing * (
+                    direct.as_new + direct.as_echo + direct.as_surface + direct.as_clump
+                )
                 count += 1
         false, direct = children[count], children[count - 1]
         # A burst of noise sets off the detector before any beacon's answer comes.
@@ -227,8 +227,6 @@ def hear(beam: Beam, child: Child, slot: int, row: Row) -> None:
     is_early = not is_direct and child.miss_m < 0
     beam.hypotheses[h].early_ranges = (beam.hypotheses[h].early_ranges + 1) * is_early
     is_off_surface = not is_direct and child.surface_m > 0
-    if is_off_surface and not tuning.surface_updates:
-        return
     if not (is_direct or child.repeats_echo or is_off_surface):
         # The nearest echo is the one that could pass for the direct path, so a further one waits for its
         # turn.
@@ -294,7 +292,8 @@ def learn(
     high = miss + reach if miss > 0 else 0.0  # Echoes do not explain an early miss.
     beside = channels.clutter_share(channel, (miss - reach, high), (declared, sigma), row.range_m, tuning)
     odds = (
-        max(heard.as_new + heard.as_echo + heard.as_surface, (1 - prior) * beside / (high - miss + reach)) + heard.as_clump
+        max(heard.as_new + heard.as_echo + heard.as_surface, (1 - prior) * beside / (high - miss + reach))
+        + heard.as_clump
     ) / prior
     noise = declared, beacon.noise_ratio, channels.usual_noise(beam.tracks, slot)
     beacon.noise_ratio = channels.learn_noise(

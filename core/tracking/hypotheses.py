@@ -28,6 +28,7 @@ class Hypothesis(Struct):
     labels: Annotated[Indices, "i2", LAG]
     weight: float = -math.inf  # The logarithm of its probability, or -inf if its place is free.
     tree: int = 0
+    reckoner: int = 0  # Of `RECKONERS`, from which its kind descends.
     born: int = 0  # The number of rows that had been weighed when its tree began.
     # It holds the noise to be at most the declared one over `sharpness`, and at least `least_ratio` times the
     # declared one. Both fade, by when the channel has learnt the noise from the hypothesis that leads.
@@ -77,6 +78,7 @@ class Progress(Struct):
     leader: int = 0
     trees: int = 0  # That have been started.
     is_nameless: bool = False
+    jolts_var: float = 0.0  # Square metres a second, from the jolts that no range reveals.
     mistakes: int = 0
     mistakes_nats: float = 0.0
     delay_m: float = 0.0

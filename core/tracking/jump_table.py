@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from gkcm.core.estimation import states
-from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.states import (
     CLOCK_DRIFT,
     CURRENT,
@@ -19,6 +18,7 @@ from gkcm.core.estimation.states import (
     SOUND_SCALE,
     SWING,
     SWING_M,
+    WATERS,
     WIDEST_DRIFT,
 )
 from gkcm.core.numerics.records import Table, blank, table_of
@@ -26,31 +26,27 @@ from gkcm.core.tracking.channel import Channel
 from gkcm.core.tracking.hypotheses import LEVELS, BeaconTrack, BeamState, Hypothesis, Progress, Spell
 from gkcm.core.tracking.jumps import (
     AT_BEND,
-    AT_BIRTH,
     AT_COASTING,
     AT_RESTART,
     AT_STUMBLE,
-    IN_CLUTTER,
     IN_TURN,
     Jump,
 )
 from gkcm.core.tuning import Tuning
 
-Change = tuple[Floats, Floats, Floats]  # The factors and bounds of a Jump.
+Change = dict[str, Any]  # Fields of a Jump.
 
-_SAME: Change = np.ones(LEVELS), np.zeros(LEVELS), np.full(LEVELS, math.inf)
-_AFRESH = ("compass", "as configured", "poor gyro", "adrift")
-_AFRESH_ROWS = 192  # Among heavy clutter a wrong leader can last, so it is challenged afresh this often.
+_SAME: Change = {"factors": np.ones(LEVELS), "least": np.zeros(LEVELS), "most": np.full(LEVELS, math.inf)}
 # The noises that a dive starts with, over the declared, since near echoes can pass for noise.
 _NARROW, _WIDE, _WIDEST = 0.25, 2.4, 10.0
 
 
-def first_beam(tuning: Tuning, sound_sigma: float, has_surveys: bool) -> BeamState:
+def first_beam(tuning: Tuning, sound_sigma: float, drift_m: float, has_surveys: bool) -> BeamState:
     """Every kind with the declared noise, and the plain kinds with a narrower one and with wider ones.
 
     A slow drift of the clock shows only late, and until then it moves a vehicle among surveyed beacons. So
     with surveys every kind allows for it. Without them it would bend the map, so it is a kind of its own."""
-    plain, swinging = (KINDS[KINDS[:, CLOCK_DRIFT] == 0][k : k + len(RECKONERS)] for k in (0, len(RECKONERS)))
+    plain, _, swinging = np.split(KINDS, len(WATERS))
     kinds = np.concatenate([plain, swinging, plain, plain, plain])
     ratios = np.repeat([1.0, 1.0, _NARROW, _WIDE, _WIDEST], len(plain))
     if not has_surveys:
@@ -59,10 +55,12 @@ def first_beam(tuning: Tuning, sound_sigma: float, has_surveys: bool) -> BeamSta
     kinds[0 if has_surveys else -len(plain) :, CLOCK_DRIFT] = tuning.clock_drift_mps
     hypotheses, progress = blank(Hypothesis, len(kinds)), blank(Progress, 1)
     hypotheses["levels"], hypotheses["tree"] = kinds, np.arange(len(kinds))
+    hypotheses["reckoner"] = hypotheses["tree"] % len(RECKONERS)
     hypotheses["sharpness"], hypotheses["least_ratio"] = (ratios < 1) / ratios, (ratios > 1) * ratios
     weights = np.minimum(tuning.wide_ratio / ratios, 1.0) ** tuning.declared_nats
     hypotheses["weight"] = np.log(weights / weights.sum())
     progress["lagged"], progress["trees"] = -1, len(kinds)
+    progress["jolts_var"] = drift_m**2 / tuning.unseen_jolt_s
     covs = np.array([states.prior_covariance(levels) for levels in kinds])
     means = np.zeros(covs.shape[:2])
     means[:, CURRENT_SQUARED] = 2 * covs[:, CURRENT, CURRENT]
@@ -70,17 +68,21 @@ def first_beam(tuning: Tuning, sound_sigma: float, has_surveys: bool) -> BeamSta
     return BeamState(means, covs, hypotheses, spells, blank(BeaconTrack, 0), blank(Channel, 0), progress)
 
 
+def _jump(trigger: int, nats: float, period: int = 1, phase: int = 0, **change: Any) -> Jump:
+    return Jump(trigger=trigger, nats=nats, period=period, phase=phase, **_SAME | change)
+
+
 def _scaled(at: Any, factor: float, least: Any, most: Any) -> Change:
-    factors, lows, highs = (each.copy() for each in _SAME)
-    factors[at], lows[at], highs[at] = factor, least, most
-    return factors, lows, highs
+    change = {name: each.copy() for name, each in _SAME.items()}
+    change["factors"][at], change["least"][at], change["most"][at] = factor, least, most
+    return change
 
 
 def _reckoner(name: str) -> Change:
     """Another kind of odometry in the same water."""
     at = [i for i in range(SWING) if i not in (SOUND_SCALE, CLOCK_DRIFT)]
     levels = KINDS[RECKONERS.index(name), at]
-    return _scaled(at, 1, levels, levels)
+    return _scaled(at, 1, levels, levels) | {"reckoner": RECKONERS.index(name)}
 
 
 _SWINGS = _scaled(SWING, 3, SWING_M / 3, 3 * SWING_M), _scaled(SWING, 1 / 3, 0, math.inf)
@@ -98,21 +100,17 @@ def _jumps(tuning: Tuning) -> Iterator[Jump]:
     ]
     kinds.append(_scaled(CLOCK_DRIFT, 1, tuning.clock_drift_mps, tuning.clock_drift_mps))
     for turn, change in enumerate(kinds):
-        yield Jump(*change, IN_TURN, nats, 2 * len(kinds) * rows, 2 * turn * rows)
+        yield _jump(IN_TURN, nats, 2 * len(kinds) * rows, 2 * turn * rows, **change)
+    # A current that is taken for the odometry's noise soon leads far astray, so that is tried more often.
+    yield _jump(IN_TURN, nats, 4 * rows, rows // 2, **_reckoner("adrift"))
     # At the turns between, it has slipped, and perhaps has another noise.
     for turn, factor in enumerate((0.8 * step, 1 / step, 1.0, 1 / step)):
-        when = 8 * rows, (2 * turn + 1) * rows
-        yield Jump(*_SAME, IN_TURN, nats, *when, slips=True, jolt=1.0, noise_factor=factor)
-    yield Jump(*_SAME, AT_STUMBLE, tuning.stumble_nats, slips=True, jolt=1.0)
-    yield Jump(*_SAME, AT_BEND, nats)
-    yield Jump(*_SAME, AT_COASTING, tuning.coasting_nats)
-    # The leader may have learnt its odometry's errors from false ranges.
-    afresh: dict[str, Any] = {"forgets": True, "slips": True, "jolt": tuning.jolt_sigmas}
-    for name in _AFRESH:
-        yield Jump(*_reckoner(name), AT_BIRTH, nats, **afresh)
-        yield Jump(*_reckoner(name), IN_CLUTTER, nats, _AFRESH_ROWS, rows // 2, **afresh)
+        yield _jump(IN_TURN, nats, 8 * rows, (2 * turn + 1) * rows, slips=True, noise_factor=factor)
+    yield _jump(AT_STUMBLE, tuning.stumble_nats, slips=True)
+    yield _jump(AT_BEND, nats)
+    yield _jump(AT_COASTING, tuning.coasting_nats)
     for change in (*map(_reckoner, RECKONERS), _SWINGS[0]):
-        yield Jump(*change, AT_RESTART, math.log(len(RECKONERS) + 2), forgets=True)
+        yield _jump(AT_RESTART, math.log(len(RECKONERS) + 2), forgets=True, **change)
 
 
 def jump_table(tuning: Tuning) -> Table:

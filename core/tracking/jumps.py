@@ -19,9 +19,9 @@ from gkcm.core.numerics.records import Table
 from gkcm.core.tracking.channel import usual_noise
 from gkcm.core.tracking.hypotheses import LAG, LEVELS, Beam, duplicate, first_state, gaussian
 
-# What sets a jump off: the count of rows, that count among heavy clutter, a range that is a little early, the
-# end of a straight leg, a beacon's birth from a clique, a restart, or the loss of bottom lock.
-IN_TURN, IN_CLUTTER, AT_STUMBLE, AT_BEND, AT_BIRTH, AT_RESTART, AT_COASTING = integers(range(7))
+# What sets a jump off: the count of rows, a range that is a little early, the end of a straight leg, a
+# restart, or the loss of bottom lock.
+IN_TURN, AT_STUMBLE, AT_BEND, AT_RESTART, AT_COASTING = integers(range(5))
 
 
 class Jump(Struct):
@@ -33,9 +33,11 @@ class Jump(Struct):
     nats: float  # It starts this far behind the leader.
     period: int = 1  # It is made at the rows whose count leaves `phase` when divided by this.
     phase: int = 0
+    reckoner: int = -1  # That the new kind descends from, if not the leader's.
     forgets: bool = False  # The odometry's errors go back to the new kind's priors.
-    slips: bool = False  # The heading is loosened, and so is each beacon that is free to move.
-    jolt: float = 0.0  # The vehicle is loosened by this many times the size that the trigger gives.
+    # The heading is loosened, and so is each beacon that is free to move, and the vehicle by the trigger's
+    # size.
+    slips: bool = False
     noise_factor: float = 1.0  # The noise is this many times the learnt one.
 
 
@@ -77,13 +79,15 @@ def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size: float) ->
         hypothesis.weight -= jump.nats
         hypothesis.born, hypothesis.tree = progress.weighed, progress.trees
         progress.trees += 1
+        if jump.reckoner >= 0:
+            hypothesis.reckoner = jump.reckoner
         for i in range(LEVELS):
             hypothesis.levels[i] = min(max(before.levels[i] * jump.factors[i], jump.least[i]), jump.most[i])
         changes.change_kind(state, end, before.levels[:], hypothesis.levels[:])
         if jump.forgets:
             changes.forget(state, end, hypothesis.levels[:])
         if jump.slips:
-            changes.slip(state, end, tuning.slip_rad, jump.jolt * size)
+            changes.slip(state, end, tuning.slip_rad, size)
             for slot in range(len(beam.tracks)):
                 slip_m = tuning.slip_sigmas * noise_m * beam.tracks[slot].freedom
                 products.move_beacon(state, first_state(slot), 0j, slip_m**2)

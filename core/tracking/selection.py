@@ -29,7 +29,8 @@ class Child(Struct):
     surface_m: float = 0.0  # Its delay, if most of that is in an echo off the surface,
     surface_var: float = 0.0  # and the variance of that.
     home: int = 0  # Itself if it is kept, the child that it is merged with, or -1 if it is dropped.
-    # The range's densities, with their priors, as a new false range, the last echo, one off the surface and a recent value.
+    # The range's densities, with their priors, as a new false range, the last echo, one off the surface and a
+    # recent value.
     as_new: float = 0.0
     as_echo: float = 0.0
     as_surface: float = 0.0
@@ -75,7 +76,7 @@ def select(beam: Beam, children: Table, order: Indices, trees: Table, is_clutter
     are kept, and for longer."""
     tuning, best = beam.tuning, children[order[0]].weight
     trials, width = (tuning.cluttered_trials, tuning.cluttered_width) if is_cluttered else (1.0, 1.0)
-    kept = count = tracked = 0
+    kept = count = tracked = reckoners = 0
     for slot in range(len(beam.tracks)):
         tracked += beam.tracks[slot].origin > 0
     depth = min(tuning.merge_pings * max(tracked, 1), LAG // 2)
@@ -99,8 +100,11 @@ def select(beam: Beam, children: Table, order: Indices, trees: Table, is_clutter
             tree.count, tree.number = 0, parent.tree
             trial = trials * (tuning.trial_rows if parent.born else tuning.first_trial_rows)
             has_room = count < tuning.trees * width or beam.progress.weighed - parent.born < trial
+            # The ranges may take long to tell two kinds of odometry apart, so the best of each is kept.
+            has_room |= not reckoners >> parent.reckoner & 1
         if child.home < 0 and has_room and kept < min(most, MOST_HYPOTHESES - 1):
             child.home = tree.leaves[tree.count] = i
+            reckoners |= 1 << parent.reckoner
             tree.count, kept, count = tree.count + 1, kept + 1, max(count, at + 1)
 
 

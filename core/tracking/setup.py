@@ -43,6 +43,7 @@ class Water:
         }
         self._refraction = Refraction(*setup.cast) if setup.cast else None
         self.sound_sigma = tuning.cast_sound_sigma if setup.cast else float(KINDS[0, SOUND_SCALE])
+        self.var_ratio = 1.0 if setup.cast else tuning.position_var_ratio
 
     def row(self, heard: Range, place: list[float]) -> Row:
         tuning = self._tuning

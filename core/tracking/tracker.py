@@ -46,7 +46,9 @@ class Tracker:
         self.setup, self.settings, self.tuning = setup, setup.settings, tuning
         self.water, self.frame = Water(setup, tuning), Frame(setup.frame, setup.beacons)
         has_surveys = any(each.x is not None or each.lat is not None for each in setup.beacons.values())
-        self.rivals = Rivals(Setting(tuning, self.water.sound_sigma, has_surveys))
+        self.rivals = Rivals(
+            Setting(tuning, self.water.sound_sigma, setup.settings.position_drift_m, has_surveys)
+        )
         self.window = self.rivals.window
         self.beacons: dict[str, Beacon] = {}
         self.verdicts = self.verdicts_type(self.settings, self.rivals, self.beacons)

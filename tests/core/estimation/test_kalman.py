@@ -85,7 +85,7 @@ def textbook_step(p, levels, step):
 
 def test_each_kind_in_the_beam_is_a_textbook_filter_on_fixes():
     """The fixes miss by so little that the model stays linear."""
-    track, rivals, sigma_m = Track(FilterSettings()), Rivals(Setting(Tuning(), 0.01, True)), 2.0
+    track, rivals, sigma_m = Track(FilterSettings()), Rivals(Setting(Tuning(), 0.01, 0.5, True)), 2.0
     misses = np.random.default_rng(2).normal(0, 1e-4, (Tuning().jump_rows - 1, 2))
     for k, miss in enumerate(misses):
         track.append(Odometry(20.0 * k, 30.0 * k, 0.0, 0.0), Step.USUAL)

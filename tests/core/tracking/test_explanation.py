@@ -34,7 +34,7 @@ def rows():
 
 
 def fed(rows, rivals=None, **tuning):
-    rivals = rivals or Rivals(Setting(Tuning(**tuning), 0.01, True))
+    rivals = rivals or Rivals(Setting(Tuning(**tuning), 0.01, 0.5, True))
     for row in rows:
         if row.slot == rivals.window.slots:
             rivals.add_slot()
