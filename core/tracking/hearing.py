@@ -326,7 +326,7 @@ def tally(beam: Beam, slots: tuple[int, int], row: Row, conclusion: Conclusion) 
         beacon.heard, beacon.last_direction = beacon.heard + 1, _yaw(beam, row) + row.azimuth_rad
         rate = tuning.fault_rate_nats if beacon.origin == FROM_CLIQUE else tuning.loose_rate_nats
         beam.progress.evidence -= rate * (row.survey_var > 0 and beacon.origin > FROM_SURVEY)
-        beam.progress.evidence -= tuning.fault_rate_nats * (beam.progress.mistakes > 0) / len(beam.tracks)
+        beam.progress.evidence -= tuning.loose_rate_nats * (beam.progress.mistakes > 0) / len(beam.tracks)
         if conclusion.chance <= 0.5 or (is_vague and beacon.misses > 2 * tuning.doubt_misses):
             beacon.misses += 1
         elif conclusion.label == slot or not beam.progress.is_nameless:

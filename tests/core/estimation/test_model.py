@@ -77,7 +77,7 @@ MOVES = {
         lambda g: motion.swing(g, A, kind("gyro", "swing"), 1e-12, (80 + 40j, 1e-13)),
         DEPTH_M,
     ),
-    "slow errors age": (lambda g: ranging.age(g, A, (0.7, 0.0), (0.4, 0.0), 0.0), DEPTH_M),
+    "slow errors age": (lambda g: ranging.age(g, A, (0.7, 0.0), (0.4, 0.0)), DEPTH_M),
     "the frame moves": (turn_the_frame, DEPTH_M),
     "a survey": (lambda g: products.place_beacon(g, B, 200 - 80j, 0.0, (9.0, 0.0, DEPTH_M), 0.0), DEPTH_M),
     "a clique": (
