@@ -31,7 +31,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     echo_share: float = 0.75  # Of false ranges, before any are counted. The rest may be anywhere.
     echo_reach_sigmas: float = 640.0  # Echoes are spread evenly over the octaves of delay up to this.
     least_echo_sigmas: float = 1.2  # The least delay of an echo that is told from noise.
-    early_share: float = 0.03  # Early detections for each echo, before any are counted.
+    early_share: float = 0.1  # Early detections for each echo, before any are counted.
     echo_wander: float = 0.02  # The share by which an echo's delay changes at each ping, at a steady depth.
     surface_share: float = 0.2  # Of false ranges are echoes off the surface, before any are counted.
     surface_sigma: float = 0.03  # The share of such an echo's delay that refraction and waves may change.
@@ -41,7 +41,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     prior_ranges: float = 8.0  # The weight of these priors, in ranges.
     memory_ranges: float = 150.0  # What is learnt fades over this many ranges.
     trust: float = 0.85  # The share of the trust in a track that is left after each miss.
-    declared_nats: float = 2.5  # Against a noise that is e times the declared one, or an eth of it.
+    declared_nats: float = 3.0  # Against a noise that is e times the declared one, or an eth of it.
     peer_nats: float = 8.0  # Against a noise that is e times the other beacons'.
     narrow_nats: float = 0.5  # For each range, against a noise well below the range's own sigma.
     harm_sigmas: float = 8.0  # Of the learnt noise: a range that is off by less is as good as direct.
@@ -147,7 +147,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     clearly_false: float = 1e-3  # No later range brings back a chance that is this low.
 
     # Integrity.
-    position_var_ratio: float = 1.15  # The real variance over the beam's, where no cast shows the refraction.
+    position_var_ratio: float = 1.2  # The real variance over the beam's, where no cast shows the refraction.
     near_miss_sigmas: float = 20.0  # Of the noise: a range that is called false may yet be the true one,
     near_miss_share: float = 0.2  # so this share of the mean square of such misses widens the position,
     near_miss_rows: int = 24  # taken over this many rows.

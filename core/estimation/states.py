@@ -34,7 +34,7 @@ VEHICLE = (
     # Metres a second. It moves a vehicle that is adrift, and any other while its odometry is not valid.
     State("current", 2, (0.1, 0.1, 0.1, 0.1, 0.1, 0.2), power=1),
     State("current_squared", 1, (0.0,), power=2),
-    State("sound_scale", 1, (0.013,), 100 * _DAY),
+    State("sound_scale", 1, (0.01,), 100 * _DAY),
     # Metres of range, and metres a second: 5 parts in a million. Only kinds with a CLOCK have the drift.
     State("clock", 1, (0.0,)),
     State("clock_drift", 1, (0.0075,), 10 * _DAY),

@@ -121,8 +121,8 @@ class _NamelessSearch(BeaconSearch):
 class _NamelessAcquisition(Acquisition):
     search_type = _NamelessSearch
 
-    def __init__(self, settings: FilterSettings, rivals: Rivals, beacons: dict[str, Beacon]) -> None:
-        super().__init__(settings, rivals, beacons)
+    def __init__(self, setup: Setup, rivals: Rivals, beacons: dict[str, Beacon]) -> None:
+        super().__init__(setup, rivals, beacons)
         self._roster = _Roster(settings, rivals, beacons)
 
     def propose(self, beacon: Beacon, index: int) -> Iterator[Proposal]:

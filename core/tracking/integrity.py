@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
 from gkcm.core.estimation.states import CLOCK, GYRO_BIAS, HEADING, PLACE, SOUND_SCALE
@@ -106,10 +104,12 @@ def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
         error_m is not None or known.origin == FROM_CLIQUE
         for error_m, known in zip(errors_m.values(), tracks, strict=True)
     ]
-    if any(overruled) and 2 * sum(
-        np.logical_or(overruled, [_is_lost(tracker, each) for each in tracks])
-    ) >= len(tracks):
+    doubted = sum(is_so or _is_lost(tracker, known) for is_so, known in zip(overruled, tracks, strict=True))
+    if any(overruled) and 2 * doubted >= len(tracks):
         yield _OVERRULED
+    # Enough mistakes together can explain anything, and two on one day are rare.
+    if progress.mistakes and progress.mistakes.bit_count() + doubted > 1:
+        yield _LOST
     if frame.has_far_fixes:
         yield _FAR_FIXES
     if errors_m and progress.fixes_against >= tuning.witness_fixes:

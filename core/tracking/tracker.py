@@ -52,7 +52,7 @@ class Tracker:
         self.window = self.rivals.window
         self.beacons: dict[str, Beacon] = {}
         self.verdicts = self.verdicts_type(self.settings, self.rivals, self.beacons)
-        self.acquisition = self.acquisition_type(self.settings, self.rivals, self.beacons)
+        self.acquisition = self.acquisition_type(setup, self.rivals, self.beacons)
         self.relocation = Relocation(setup, self.rivals, self.beacons)
         self.refused_t = -math.inf  # When a range was last refused for want of room, on the inputs' clock.
         self._expires_t = -math.inf  # No waiting range is older than this.

@@ -79,6 +79,7 @@ def textbook_step(p, levels, step):
     stirred = levels[s.ADRIFT] * levels[current] ** 2 * dt / motion.CURRENT_WANDER_S
     early[current : current + 2] = np.clip(levels[current] ** 2 - p[current, current], 0.0, stirred)
     q[[x, y]], q[fix] = levels[x] ** 2 * step[odometry.WALK_VAR], levels[fix] ** 2 * (1 - kept**2)
+    q[[x, y]] += FilterSettings().position_drift_m ** 2 * dt / Tuning().unseen_jolt_s
     p = f @ (p + np.diag(early)) @ f.T + np.diag(q)
     return f, p + np.diag(np.maximum(levels[:size] ** 2 - np.diag(p), 0.0) * dt / s.WANDER_S)
 

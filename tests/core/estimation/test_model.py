@@ -1,12 +1,14 @@
 """The model's slopes against numerical ones, its products against geometry, its noise against samples."""
 
+import math
+
 import numpy as np
 import pytest
 
 from gkcm.core.estimation import changes, motion, odometry, products
 from gkcm.core.estimation import states as s
 from gkcm.core.estimation.odometry import Track
-from gkcm.core.estimation.sensors import bearing, fix
+from gkcm.core.estimation.sensors import bearing, echo, fix
 from gkcm.core.estimation.sensors import range as ranging
 from gkcm.core.measurements import Odometry
 from gkcm.core.settings import FilterSettings
@@ -137,16 +139,42 @@ def test_an_echo_has_the_numerical_slopes_for_every_state():
     mean[A + s.ECHO] = 9.0
     state = gaussian(mean, np.eye(SIZE))
     innovation = ranging.innovation(state, A, ranging.expected(mean, A), 1.0)
-    assert ranging.by_echo(state, A, innovation) == pytest.approx(-9.0)
+    assert echo.again(state, A, innovation) == pytest.approx(-9.0)
     assert_same_slopes(state[2], numerical(predicted, mean))
 
 
 def test_a_new_echo_and_the_direct_path_add_up_to_a_range_as_sharp_as_its_noise():
     state, range_m = gaussian(scene(), np.eye(SIZE)), ranging.expected(scene(), A) + 0.01
-    ranging.start_echo(state, A, ranging.innovation(state, A, range_m, 1.0), 0.25)
-    assert ranging.by_echo(state, A, ranging.innovation(state, A, range_m, 1.0)) == pytest.approx(0)
+    echo.start(state, A, ranging.innovation(state, A, range_m, 1.0), 0.25)
+    assert echo.again(state, A, ranging.innovation(state, A, range_m, 1.0)) == pytest.approx(0)
     assert state[2] @ state[1] @ state[2] == pytest.approx(0.25)
     assert state[1][A + s.ECHO, A + s.ECHO] > 1
+
+
+def as_innovation(path_m, direct_m):
+    return (path_m**2 - direct_m**2) / (2 * path_m)
+
+
+@pytest.mark.parametrize(("flat_m", "own_m", "beacon_m"), [(300, 40, 85), (20, 2, 5), (900, 2900, 2800)])
+def test_an_echo_off_the_surface_is_the_path_to_the_beacons_image(flat_m, own_m, beacon_m):
+    direct_m, image_m = math.hypot(flat_m, own_m - beacon_m), math.hypot(flat_m, own_m + beacon_m)
+    assert echo.off_surface(image_m, own_m, beacon_m, 0.0)[0] == pytest.approx(
+        as_innovation(image_m, direct_m)
+    )
+    mean_m = (direct_m + image_m) / 2
+    delay_m = echo.off_surface(mean_m, own_m, beacon_m, 0.0)[0]
+    assert echo.one_leg(delay_m, mean_m) == pytest.approx(as_innovation(mean_m, direct_m))
+
+
+def test_an_echo_off_the_seabed_follows_the_range():
+    def paths_m(flat_m):
+        return math.hypot(flat_m, 40 - 85), math.hypot(flat_m, 2 * 120 - 85 - 40)
+
+    (before_m, echo_before_m), (after_m, echo_after_m) = paths_m(300), paths_m(330)
+    state = gaussian(scene(), np.eye(SIZE))
+    state[0][A + s.ECHO] = as_innovation(echo_before_m, before_m)
+    echo.age(state, A, (before_m, after_m), 0.0)
+    assert state[0][A + s.ECHO] == pytest.approx(as_innovation(echo_after_m, after_m), rel=0.01)
 
 
 def test_the_height_is_what_the_slant_range_leaves():

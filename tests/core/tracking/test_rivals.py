@@ -47,7 +47,7 @@ def test_a_doubt_costs_its_prior_odds_and_leaves_the_leader_alone():
     rivals.try_out(restart(0j, mistakes=DELAYED))
     rivals.catch_up(fully=True)
     _, plain, delayed = rivals.explanations
-    rate_nats = rivals.setting.tuning.fault_rate_nats * (len(rivals.window) - 1) / len(THREE)
+    rate_nats = rivals.setting.tuning.loose_rate_nats * (len(rivals.window) - 1) / len(THREE)
     assert plain.evidence - delayed.evidence == pytest.approx(Doubt.COMMON_DELAY.nats + rate_nats)
     assert (rivals.leader.evidence, rivals.leader.edits.tobytes()) == (before, edits)
 
