@@ -123,7 +123,7 @@ class _NamelessAcquisition(Acquisition):
 
     def __init__(self, setup: Setup, rivals: Rivals, beacons: dict[str, Beacon]) -> None:
         super().__init__(setup, rivals, beacons)
-        self._roster = _Roster(settings, rivals, beacons)
+        self._roster = _Roster(setup.settings, rivals, beacons)
 
     def propose(self, beacon: Beacon, index: int) -> Iterator[Proposal]:
         if self._rivals.leader.conclusions["chance"][index] > 0.5 or self._roster.is_complete:
