@@ -86,7 +86,6 @@ class Tuning(Struct, frozen=True, kw_only=True):
     stumble_sigmas: float = 3.0  # A range that is earlier than this may show a jolt,
     stumble_nats: float = 4.0  # which has these odds against it.
     jolt_sigmas: float = 15.0  # Of the declared noise: the most that a jolt moves the vehicle.
-    bend_rad: float = 0.25  # A straight leg ends where the track bends by this. Zero tries no other side.
     moored_sigma_m: float = 2.0  # A beacon whose survey is sharper than this swings less, by the square.
 
     # Rivals: explanations with other edits. `tracking/edits.py` has each edit's prior odds.
@@ -143,7 +142,6 @@ class Tuning(Struct, frozen=True, kw_only=True):
     late_risk: float = 2.5  # It is then accepted at this many times the risk that a fresh one is.
     borne_out_ranges: int = 3  # A survey's track accepts nothing until this many have agreed with it.
     proven_ranges: int = 5  # A new track accepts this many before it judges the ranges that came before it.
-    probation: int = 5  # A new track that may be an echo accepts nothing for this many ranges.
     clearly_false: float = 1e-3  # No later range brings back a chance that is this low.
 
     # Integrity.

@@ -3,7 +3,7 @@
 import cmath
 
 from gkcm.core.estimation.kalman import Floats, Gaussian, Index, assign
-from gkcm.core.estimation.plane import add_slope, dot, vector, vector_at, vector_count
+from gkcm.core.estimation.plane import add_slope, vector, vector_at, vector_count
 from gkcm.core.estimation.products import add_step, carry_products, set_step, stir_current
 from gkcm.core.estimation.states import (
     ADRIFT,
@@ -14,7 +14,6 @@ from gkcm.core.estimation.states import (
     HEADING,
     OFFSET_DOT_CURRENT,
     PLACE,
-    SLANT_SQUARED,
     STEP,
     VEHICLE_SIZE,
 )
@@ -41,19 +40,6 @@ def change_kind(state: Gaussian, end: Index, before: Floats, levels: Floats) -> 
             cov[i, i] += max(levels[i] ** 2 - before[i] ** 2, 0.0)
     if levels[ADRIFT] > before[ADRIFT]:
         stir_current(state, end, levels[CURRENT] ** 2)
-
-
-@subroutine
-def forget_side(state: Gaussian, at: Index, course: complex) -> None:
-    """Forget how far to which side of a straight course a beacon lies, but not its range."""
-    mean, _, slopes, _ = state
-    assign(state, STEP, 0.0, abs(mean[at + SLANT_SQUARED]))
-    side = 1j * course / abs(course)
-    for k in range(3):
-        index = at + (k if k < 2 else OFFSET_DOT_CURRENT)
-        slopes[index] = 1.0
-        slopes[STEP] = dot(side, vector(mean, CURRENT) if k == 2 else 1j if k else 1 + 0j)
-        assign(state, index, mean[index], 0.0)
 
 
 @subroutine

@@ -9,25 +9,27 @@ import numpy as np
 from gkcm.core.estimation.states import HEADING
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.proposers.search import BeaconSearch, Found
+from gkcm.core.settings import FilterSettings
 from gkcm.core.tracking.beacon import Beacon, Life
 from gkcm.core.tracking.edits import Birth, Doubt, Proposal, Restart
 from gkcm.core.tracking.explanation import vehicle_at
+from gkcm.core.tracking.frame import Frame
 from gkcm.core.tracking.hypotheses import BeaconTrack
 from gkcm.core.tracking.rivals import Rivals
 from gkcm.core.tracking.rows import FROM_CLIQUE, FROM_SURVEY, MIRRORED, Edit
-from gkcm.core.tracking.setup import Setup
 from gkcm.core.tracking.window import ACCEPTED
 
 _SHARED = 0.6  # The share of a track's ranges that a better fit of the same path holds too.
-_KNOWN_START_M = 5.0  # A start with a smaller sigma was measured, as by a satellite receiver.
 _VAGUE_HINT = 0.4  # Of a member that the others cannot check sharply.
 
 
 class Acquisition:
     search_type = BeaconSearch
 
-    def __init__(self, setup: Setup, rivals: Rivals, beacons: dict[str, Beacon]) -> None:
-        settings, self._is_start_known = setup.settings, setup.frame.start_sigma_m < _KNOWN_START_M
+    def __init__(
+        self, settings: FilterSettings, frame: Frame, rivals: Rivals, beacons: dict[str, Beacon]
+    ) -> None:
+        self._frame = frame
         self._settings, self._rivals, self._beacons = settings, rivals, beacons
         self._window, self._tuning = rivals.window, rivals.setting.tuning
         self._search = self.search_type(settings, rivals, beacons)
@@ -56,8 +58,6 @@ class Acquisition:
         doubt = self._doubt(beacon, known, found)
         if doubt is None:
             return
-        early = found.finding.sigmas_off(found.rows) < -self._tuning.direct_sigmas
-        beacon.search.may_be_echo = doubt is Doubt.BEACON_MOVED or bool(early.sum() >= self._tuning.patience)
         beacon.search.rest = self._tuning.longest_rest * (doubt is not Doubt.NEW_BEACON)
         birth = self.birth(doubt, beacon, found, self._end_of_track(beacon, found.members))
         if known.origin != FROM_SURVEY:
@@ -66,8 +66,10 @@ class Acquisition:
         # The survey may be right after all, and its track have begun on an echo or from a wrong start.
         if known.born_t >= self._window.times[found.indices[0]]:
             yield birth._replace(doubt=Doubt.WRONG_LABELS, edit=Edit())
-        # A beacon that was found from a known start says where the vehicle is as well as a surveyed one does.
-        others = [each for each in self._others(beacon) if each.origin == FROM_SURVEY or self._is_start_known]
+        # A beacon that was found from a measured start says where the vehicle is as well as a surveyed one
+        # does.
+        is_measured = self._frame.has_measured_start
+        others = [each for each in self._others(beacon) if each.origin == FROM_SURVEY or is_measured]
         if not any(each.hits > self._tuning.patience > each.misses for each in others):
             yield self._restart(birth, known, found)
         is_checked = (

@@ -144,7 +144,7 @@ def _beacon(old: _Beacon, number: int, state: _State) -> Beacon:
         beacon,
         agreed=old.agreed,
         has_backlog=True,
-        probation=old.probation * (old.probation > heard),
+        wait_until=old.probation,
         declared_m=old.declared_m,
     )
 

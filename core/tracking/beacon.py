@@ -36,7 +36,6 @@ class Search(Struct):
     rest: int = 0  # Chances to search that are still to be passed over.
     candidate: Candidate | None = None
     graph: GraphState = field(default_factory=GraphState)
-    may_be_echo: bool = False  # Of the last track that it proposed.
 
 
 class Beacon(Struct):
@@ -51,7 +50,7 @@ class Beacon(Struct):
     waiting: int = 0  # Ranges that have had no last word.
     agreed: int = 0  # Ranges that the present track has accepted.
     has_backlog: bool = False  # Some ranges came before its track, and wait for hindsight.
-    probation: int = 0  # None is accepted until its track meets a range from this one on.
+    wait_until: int = 0  # Of nameless ranges: until this many are heard, verdicts wait for more beacons.
     declared_m: float = 0.0  # The noise of its latest range.
     search: Search = field(default_factory=Search)
 

@@ -59,9 +59,6 @@ def advance(
         stepping.step_between(progress.track[:], row.track[:], progress.mistakes, step)
         for i in range(TRACK_SIZE):
             progress.track[i] = row.track[i]
-        if progress.weighed and jumps.ends_leg(beam, step):
-            jumps.make(beam, jump_table, jumps.AT_BEND, 0.0, 0.0)
-            progress.leg = 0j
         if step[track.SPELL_VAR] > 0:
             jumps.make(beam, jump_table, jumps.AT_COASTING, 0.0, math.sqrt(step[track.SPELL_VAR]))
             step[track.SPELL_VAR] *= tuning.coasting_share**2
@@ -133,8 +130,8 @@ def advance(
         else:
             hearing.tally(beam, slots, row, conclusion)
 
-        noise_m = conclusion.noise_sigma_m
-        jumps.make(beam, jump_table, jumps.IN_TURN, noise_m, tuning.slip_jolt_m * (not is_cluttered))
+        jolt_m = 0.0 if is_cluttered else tuning.slip_jolt_m
+        jumps.make(beam, jump_table, jumps.IN_TURN, conclusion.noise_sigma_m, jolt_m)
 
 
 @kernel

@@ -82,9 +82,8 @@ def open_channel(channel: Channel, noise_ratio: float, direct_share: float, tuni
         channel.spells[2 * after + 1] = tuning.prior_ranges * share
         channel.repeats[2 * after], channel.repeats[2 * after + 1] = 2.0 - after, 0.5 + after / 2
     channel.clumps[0], channel.clumps[1] = tuning.prior_ranges / 2, 0.2
-    channel.surfaces[0], channel.surfaces[1] = 1 - tuning.surface_share, tuning.surface_share
-    for k in range(2):
-        channel.surfaces[k] *= tuning.prior_ranges
+    channel.surfaces[0] = tuning.prior_ranges * (1 - tuning.surface_share)
+    channel.surfaces[1] = tuning.prior_ranges * tuning.surface_share
     channel.last_chance, channel.usual_var, channel.trust = 1.0, 0.0, 0.0
     _add_up(channel, noise_ratio, tuning)
 

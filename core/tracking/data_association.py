@@ -24,6 +24,7 @@ from gkcm.core.tracking.beacon import Beacon, Life, Search
 from gkcm.core.tracking.cadence import is_off_beat
 from gkcm.core.tracking.edits import Birth, Doubt, Proposal
 from gkcm.core.tracking.explanation import leading
+from gkcm.core.tracking.frame import Frame
 from gkcm.core.tracking.hypotheses import BeaconTrack
 from gkcm.core.tracking.reasons import Reason
 from gkcm.core.tracking.rivals import Rivals
@@ -69,7 +70,7 @@ class _Roster:
     def is_held(self) -> bool:
         """Do the verdicts wait for more beacons?"""
         nameless, count = self._beacons[NAMELESS], len(self.found)
-        return count < self.most and (not count or nameless.heard < nameless.probation)
+        return count < self.most and (not count or nameless.heard < nameless.wait_until)
 
     def claims(self, beacon: Beacon) -> Indices:
         """The rows that the beam gives to a beacon."""
@@ -121,16 +122,18 @@ class _NamelessSearch(BeaconSearch):
 class _NamelessAcquisition(Acquisition):
     search_type = _NamelessSearch
 
-    def __init__(self, setup: Setup, rivals: Rivals, beacons: dict[str, Beacon]) -> None:
-        super().__init__(setup, rivals, beacons)
-        self._roster = _Roster(setup.settings, rivals, beacons)
+    def __init__(
+        self, settings: FilterSettings, frame: Frame, rivals: Rivals, beacons: dict[str, Beacon]
+    ) -> None:
+        super().__init__(settings, frame, rivals, beacons)
+        self._roster = _Roster(settings, rivals, beacons)
 
     def propose(self, beacon: Beacon, index: int) -> Iterator[Proposal]:
         if self._rivals.leader.conclusions["chance"][index] > 0.5 or self._roster.is_complete:
             return
         found = self._search.search(beacon, BeaconTrack(), index)
         if found is not None and (owner := self._owner(found)) is not None:
-            beacon.search, beacon.probation = Search(), beacon.heard + _WAIT_RANGES
+            beacon.search, beacon.wait_until = Search(), beacon.heard + _WAIT_RANGES
             yield self._birth_from_earliest(beacon, owner, found)
 
     def _owner(self, found: Found) -> Beacon | None:

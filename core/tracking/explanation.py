@@ -207,7 +207,7 @@ class Explanation:
         new_slots[list(slots)] = np.arange(len(slots))
         rows["slot"], rows["vacated"] = new_slots[rows["slot"]], -1
         rows["survey_var"] = rows["shift_var"] = 0.0
-        room.beam.progress["is_one_sided"], room.beam.progress["lagged"] = False, -1
+        room.beam.progress["lagged"] = -1
         conclusions = blank(Conclusion, len(rows))
         beams.advance(*room.arguments, rows, blank(Edit, len(rows)), conclusions, 0, 0, len(rows))
         return conclusions[::-1]

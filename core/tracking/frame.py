@@ -21,6 +21,7 @@ from gkcm.core.settings import BeaconSettings, FrameSettings
 from gkcm.core.tracking.rows import Row
 
 LOST_M = 1000.0  # The least sigma of a start that is not known.
+_MEASURED_START_M = 5.0  # A start with a smaller sigma was measured, as by a satellite receiver.
 _FAR_FIXES = 4  # In a row and near one another, which show that the origin is in the wrong part of the world.
 
 
@@ -59,6 +60,10 @@ class Frame:
     @property
     def origin_is_from_a_fix(self) -> bool:
         return self._given_origin is None and self.state.origin is not None
+
+    @property
+    def has_measured_start(self) -> bool:
+        return self._settings.start_sigma_m < _MEASURED_START_M and not self.state.start_lost
 
     @property
     def has_far_fixes(self) -> bool:

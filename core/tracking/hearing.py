@@ -20,6 +20,7 @@ from gkcm.core.tracking.stepping import depth_of, follow_source
 
 _LEAST_WEIGHT = -1e6
 _LONGEST_ECHO_MEMORY = 40  # Pings.
+_ALIKE_ECHOES = 4.0  # This many echoes off the surface share one error of their delay.
 _DISSENT_SIGMAS = 10.0  # One hypothesis widens a prediction's sigma as if it were at most this far off.
 
 
@@ -105,6 +106,29 @@ def _against_wild(miss: float, variance: float, wild_share: float) -> float:
 
 
 @subroutine
+def _off_surface(
+    beam: Beam, row: Row, miss: tuple[float, float, float], prior: float, harm_m: float, child: Child
+) -> tuple[float, float]:
+    """Write in a child the range's density as an echo off the surface, which both legs of a two-way range
+    took, or one. `miss` is the direct path's innovation, its prediction's variance and the noise.
+
+    Give the part of `prior` that such echoes could use, and the part of their density that is harmless."""
+    (innovation, variance, sigma), tuning = miss, beam.tuning
+    depth_m = depth_of(row, beam.progress.mistakes)
+    delay_m, delay_var = echo.off_surface(row.range_m, depth_m, row.beacon_depth_m, tuning.surface_sigma)
+    used = harmless = child.as_surface = 0.0
+    for _ in range(2):
+        if delay_m > tuning.least_echo_sigmas * sigma:
+            density = prior / 2 * ranging.direct_density(innovation - delay_m, sigma**2, variance + delay_var)
+            if density > child.as_surface:
+                child.surface_m, child.surface_var = delay_m, delay_var
+            child.as_surface, used = child.as_surface + density, used + prior / 2
+            harmless += density * (delay_m < harm_m)
+        delay_m, delay_var = echo.one_leg(delay_m, row.range_m), delay_var / 4
+    return used, harmless
+
+
+@subroutine
 def _weigh(beam: Beam, h: int, slot: int, row: Row, clump: float, child: Child) -> float:
     """Make the child in which a range is this beacon's direct path, with the range's densities as clutter.
     Give the part of those in which it is as good as direct. `clump` is the density of recent values."""
@@ -129,18 +153,11 @@ def _weigh(beam: Beam, h: int, slot: int, row: Row, clump: float, child: Child) 
     low, high = max(miss - reach, -harm_m), min(miss + reach, harm_m)
     clumped, echo_m = channels.clump_prior(channel), state[0][at + ECHO]
     again = channels.repeat_prior(channel, spell.since_echo == 0) * (echo_m > 0)
-    rest, harmless, best, child.as_surface = (1 - prior) * (1 - clumped), 0.0, 0.0, 0.0
-    depth_m = depth_of(row, beam.progress.mistakes)
-    delay_m, delay_var = echo.off_surface(range_m, depth_m, row.beacon_depth_m, tuning.surface_sigma)
-    share = rest * channels.surface_prior(channel) / 2
-    for _ in range(2):
-        if delay_m > tuning.least_echo_sigmas * sigma:
-            density = share * ranging.direct_density(innovation - delay_m, sigma**2, variance + delay_var)
-            child.as_surface, rest = child.as_surface + density, rest - share
-            harmless += density * (delay_m < harm_m)
-            if density > best:
-                best, child.surface_m, child.surface_var = density, delay_m, delay_var
-        delay_m, delay_var = echo.one_leg(delay_m, range_m), delay_var / 4
+    rest = (1 - prior) * (1 - clumped)
+    share, harmless = _off_surface(
+        beam, row, (innovation, variance, sigma), rest * channels.surface_prior(channel), harm_m, child
+    )
+    rest -= share
     new = rest * (1 - again) / (2 * reach)
     child.as_new = new * channels.clutter_share(channel, (miss - reach, miss + reach), sigmas, span_m, tuning)
     child.as_new += 1e-7 / (range_m + sigma)
@@ -242,7 +259,7 @@ def hear(beam: Beam, child: Child, slot: int, row: Row) -> None:
         depth_of(row, beam.progress.mistakes),
     )
     if is_off_surface:
-        innovation, noise_var = innovation - child.surface_m, noise_var + 4 * child.surface_var
+        innovation, noise_var = innovation - child.surface_m, noise_var + _ALIKE_ECHOES * child.surface_var
     elif not is_direct:
         innovation, spell.since_echo = echo.again(state, at, innovation), 0
     correct(state, innovation, project(state) + noise_var)

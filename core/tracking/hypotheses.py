@@ -83,8 +83,6 @@ class Progress(Struct):
     mistakes_nats: float = 0.0
     delay_m: float = 0.0
     scale: float = 1.0
-    leg: complex = 0j  # The straight leg so far.
-    is_one_sided: bool = False  # A beacon has been born since the last long leg ended.
     # Fading counts of the ranges that came after a run of early ones, and of those that were more of a burst.
     after_early: float = 0.0
     in_burst: float = 0.0

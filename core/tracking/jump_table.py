@@ -25,7 +25,6 @@ from gkcm.core.numerics.records import Table, blank, table_of
 from gkcm.core.tracking.channel import Channel
 from gkcm.core.tracking.hypotheses import LEVELS, BeaconTrack, BeamState, Hypothesis, Progress, Spell
 from gkcm.core.tracking.jumps import (
-    AT_BEND,
     AT_COASTING,
     AT_RESTART,
     AT_STUMBLE,
@@ -107,7 +106,6 @@ def _jumps(tuning: Tuning) -> Iterator[Jump]:
     for turn, factor in enumerate((0.8 * step, 1 / step, 1.0, 1 / step)):
         yield _jump(IN_TURN, nats, 8 * rows, (2 * turn + 1) * rows, slips=True, noise_factor=factor)
     yield _jump(AT_STUMBLE, tuning.stumble_nats, slips=True)
-    yield _jump(AT_BEND, nats)
     yield _jump(AT_COASTING, tuning.coasting_nats)
     for change in (*map(_reckoner, RECKONERS), _SWINGS[0]):
         yield _jump(AT_RESTART, math.log(len(RECKONERS) + 2), forgets=True, **change)

@@ -3,25 +3,22 @@
 `jump_table.py` lists them, with their rates. This module makes them.
 """
 
-import cmath
 import math
 from typing import Annotated
 
 from msgspec import Struct
 
 from gkcm.core.estimation import changes, products
-from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats
-from gkcm.core.estimation.plane import vector
 from gkcm.core.estimation.states import ADRIFT, CURRENT, TURNAROUND
 from gkcm.core.numerics.bitset import NONE, integers, subroutine
 from gkcm.core.numerics.records import Table
 from gkcm.core.tracking.channel import usual_noise
 from gkcm.core.tracking.hypotheses import LAG, LEVELS, Beam, duplicate, first_state, gaussian
 
-# What sets a jump off: the count of rows, a range that is a little early, the end of a straight leg, a
-# restart, or the loss of bottom lock.
-IN_TURN, AT_STUMBLE, AT_BEND, AT_RESTART, AT_COASTING = integers(range(5))
+# What sets a jump off: the count of rows, a range that is a little early, a restart, or the loss of bottom
+# lock.
+IN_TURN, AT_STUMBLE, AT_RESTART, AT_COASTING = integers(range(4))
 
 
 class Jump(Struct):
@@ -48,22 +45,6 @@ def is_cluttered(beam: Beam) -> bool:
     for k in range(LAG):
         direct += beam.hypotheses[beam.progress.leader].labels[k] >= 0
     return direct < beam.tuning.cluttered_share * LAG and not beam.progress.is_nameless
-
-
-@subroutine
-def ends_leg(beam: Beam, step: Floats) -> bool:
-    """Does this step end the first long straight leg since a beacon was born? On such a leg the odometry's
-    drift can seem to tell a beacon from its mirror image, so the leader may have the wrong side."""
-    progress, move = beam.progress, vector(step, track.X)
-    if not abs(move) or not beam.tuning.bend_rad:
-        return False
-    if abs(progress.leg) and abs(cmath.phase(move / progress.leg)) > beam.tuning.bend_rad:
-        if progress.is_one_sided and abs(progress.leg) > LAG // 2 * abs(move):
-            progress.is_one_sided = False
-            return True
-        progress.leg = 0j
-    progress.leg += move
-    return False
 
 
 @subroutine
@@ -100,7 +81,3 @@ def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size: float) ->
         gust_mps = jump.slips * hypothesis.levels[ADRIFT] * tuning.slip_current * hypothesis.levels[CURRENT]
         if gust_mps or trigger == AT_COASTING:
             products.stir_current(state, end, (gust_mps or size) ** 2)
-        for slot in range(len(beam.tracks)):
-            # A survey says on which side its beacon is, and only a rival may doubt that.
-            if trigger == AT_BEND and beam.tracks[slot].survey_var == math.inf:
-                changes.forget_side(state, first_state(slot), progress.leg)

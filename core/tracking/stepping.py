@@ -170,4 +170,3 @@ def begin_track(beam: Beam, slot: int, row: Row, edit: Edit) -> None:
     beacon.heard = beacon.hits = beacon.misses = 0
     beacon.noise_ratio = beacon.first_ratio = ratio
     beacon.source, beacon.source_depth_m, beacon.last_direction = row.source, row.source_depth_m, math.nan
-    progress.is_one_sided = True

@@ -52,7 +52,7 @@ class Tracker:
         self.window = self.rivals.window
         self.beacons: dict[str, Beacon] = {}
         self.verdicts = self.verdicts_type(self.settings, self.rivals, self.beacons)
-        self.acquisition = self.acquisition_type(setup, self.rivals, self.beacons)
+        self.acquisition = self.acquisition_type(self.settings, self.frame, self.rivals, self.beacons)
         self.relocation = Relocation(setup, self.rivals, self.beacons)
         self.refused_t = -math.inf  # When a range was last refused for want of room, on the inputs' clock.
         self._expires_t = -math.inf  # No waiting range is older than this.
@@ -182,13 +182,6 @@ class Tracker:
     def settle(self, reason: Reason) -> None:
         """Give every waiting range its last word."""
         self.catch_up(fully=True)
-        for beacon in self.beacons.values():
-            # No range will come to end its probation.
-            if (
-                beacon.probation
-                and self.rivals.leader.track(beacon.slot).misses <= 2 * self.tuning.doubt_misses
-            ):
-                beacon.probation = 0
         self._close_before(len(self.window), reason)
 
     def _close_before(self, index: int, reason: Reason) -> None:

@@ -36,7 +36,7 @@ class Verdicts:
 
     def holds(self, beacon: Beacon) -> bool:
         """Must its new ranges wait, whatever their chances?"""
-        return beacon.life is not Life.TRACKING or beacon.probation > 0
+        return beacon.life is not Life.TRACKING
 
     def follow(self, beacon: Beacon) -> None:
         """Take a beacon through its life cycle, as the leader's track of it begins, proves itself or ends."""
@@ -45,9 +45,6 @@ class Verdicts:
         if born_t != beacon.born_t:
             is_found = found.origin == FROM_CLIQUE
             beacon.life = Life.TRACKING if is_found else Life.SURVEYED if found.origin else Life.SEARCHING
-            beacon.probation = (beacon.heard + self._tuning.probation) * (
-                is_found and beacon.search.may_be_echo
-            )
             beacon.born_t, beacon.agreed, beacon.search, beacon.has_backlog = (
                 born_t,
                 0,
@@ -60,11 +57,6 @@ class Verdicts:
         if beacon.life is Life.SURVEYED and self._is_borne_out(beacon):
             beacon.life = Life.TRACKING
             self._release(self._since(beacon, born_t))
-        if 0 < beacon.probation <= beacon.heard - found.misses:
-            self._release(
-                window.of(beacon.number)[beacon.probation - beacon.heard - self._tuning.probation - 1 :]
-            )
-            beacon.probation = 0
 
     def _since(self, beacon: Beacon, t: float) -> Indices:
         indices = self._window.of(beacon.number)

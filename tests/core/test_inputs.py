@@ -193,9 +193,6 @@ def test_a_step_of_the_clock_keeps_the_beacons(log, step_s):
     assert_keeps_the_beacons(result, log)
 
 
-@pytest.mark.xfail(
-    reason="one beacon is lost, as on 2 seeds of 6, when a gyro is thought to drift", raises=AssertionError
-)
 def test_getting_under_way_between_poses_a_minute_apart_keeps_the_beacons():
     motion = legs((120, 1.5, 0), (240, 1.5, 3), (120, 1.5, 0), (4 * 3600, 0, 0), (600, 1.5, 0))
     under_way_t = len(motion) - 600

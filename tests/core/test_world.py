@@ -11,7 +11,6 @@ from gkcm.core.settings import BeaconSettings
 from gkcm.core.stream import RangeFilter
 from support import sea
 from support.navigation import BEACONS, new_frame
-from support.shortfalls import short
 
 FOUR = BEACONS | {"d": (300.0, 300.0, 0.0)}
 SURVEYS = {name: BeaconSettings(x=x, y=y, depth_m=0, sigma_m=0.5) for name, (x, y, _) in FOUR.items()}
@@ -49,7 +48,7 @@ def fixes(truth, times, error=0j):
 
 @pytest.mark.parametrize(
     ("shift", "turn", "by_t"),
-    [(24 + 18j, 0.03, 30), (900j, 0, 250), short(900j, 2.0, 250, reason="1.7 m off, against 1.5")],
+    [(24 + 18j, 0.03, 30), (900j, 0, 250), (900j, 2.0, 250)],
 )
 def test_surveys_that_agree_outvote_the_start(shift, turn, by_t):
     log = dive(odometry=new_frame(0, shift, turn))
@@ -62,8 +61,7 @@ def test_surveys_that_agree_outvote_the_start(shift, turn, by_t):
     ("name", "error"),
     [
         *((name, 100) for name in FOUR),
-        *((name, 25j) for name in "acd"),
-        short("b", 25j, reason="2.04 m off, against 2"),
+        *((name, 25j) for name in FOUR),
     ],
 )
 def test_a_lone_dissenting_survey_is_overruled_and_reported(name, error):
@@ -82,7 +80,7 @@ def test_surveys_survive_an_odometry_reset(t, epoch):
     assert positions[30].frame == positions[-1].frame
 
 
-@pytest.mark.parametrize(("shift", "turn"), [(24 + 18j, 0.03), short(900j, 2.0, reason="6 m off, against 5")])
+@pytest.mark.parametrize(("shift", "turn"), [(24 + 18j, 0.03), (900j, 2.0)])
 def test_a_source_that_reports_its_place_puts_the_vehicle_in_its_frame(shift, turn):
     ship = {"ship": lambda t: (150 + 200 * math.cos(t / 90), 200 * math.sin(t / 90), 0.0)}
     log = dive(ship, reports=True, depth=lambda t: 100.0, odometry=new_frame(0, shift, turn))

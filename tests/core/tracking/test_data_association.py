@@ -13,7 +13,6 @@ from gkcm.tools.bench.gnc import robust_fit
 from gkcm.tools.bench.outliers import inject, stream
 from gkcm.tools.logs import read_log
 from support.sea import BEACONS, Result, dive, lawnmower
-from support.shortfalls import short
 
 THREE = {**BEACONS, "west": (-250.0, 120.0, 0.0)}
 
@@ -69,7 +68,7 @@ def test_beacons_are_found_again_after_an_odometry_reset():
     assert result.kept(start=700) >= 0.9
 
 
-@pytest.mark.parametrize("name", ["goats_14", short("plaza2", reason="4.3% go to a wrong beacon")])
+@pytest.mark.parametrize("name", ["goats_14", "plaza2"])
 def test_the_beacons_of_a_real_log_are_counted_and_told_apart(shared, name):
     """On GOATS the odometry slips, so that a beacon is lost and found again tens of metres from its track."""
     log = read_log(shared / "data" / f"{name}.pyfg")
