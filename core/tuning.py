@@ -30,7 +30,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     least_direct: float = 0.15  # That chance is never learnt to be less, since every shadow ends.
     echo_share: float = 0.75  # Of false ranges, before any are counted. The rest may be anywhere.
     echo_reach_sigmas: float = 640.0  # Echoes are spread evenly over the octaves of delay up to this.
-    least_echo_sigmas: float = 1.2  # The least delay of an echo that is told from noise.
+    least_echo_sigmas: float = 1.5  # The least delay of an echo that is told from noise.
     early_share: float = 0.1  # Early detections for each echo, before any are counted.
     echo_wander: float = 0.02  # The share by which an echo's delay changes at each ping, at a steady depth.
     surface_share: float = 0.2  # Of false ranges are echoes off the surface, before any are counted.

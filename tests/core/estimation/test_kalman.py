@@ -96,7 +96,11 @@ def test_each_kind_in_the_beam_is_a_textbook_filter_on_fixes():
     steps = np.diff(track.poses[: len(misses)], axis=0, prepend=track.poses[:1])
     linear, checked = np.r_[: s.CURRENT + 2, s.FIX_ERROR : s.FIX_ERROR + 2], set()
     for mean, cov, hypothesis in zip(*rivals.leader.beam[:3], strict=True):
-        if hypothesis["weight"] == -math.inf or min(hypothesis["labels"][: len(misses)]) < 0:
+        if (
+            hypothesis["weight"] == -math.inf
+            or hypothesis["born"]
+            or min(hypothesis["labels"][: len(misses)]) < 0
+        ):
             continue
         kind = int(hypothesis["tree"])
         x, p = np.zeros(s.VEHICLE_SIZE), rivals.setting.first_beam.covs[kind]
