@@ -27,7 +27,6 @@ from support.shortfalls import short
 SHORT = {
     "glider": "FPR 0.02, and 0.82 are prompt",
     "drifting-clock": "FPR 0.008",
-    "ship-overhead": "FPR 0.006, which is one false range",
     "under-ice": "FPR 0.011: one surveyed dive accepts 6 of 182 false ranges",
 }
 
