@@ -145,7 +145,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     clearly_false: float = 1e-3  # No later range brings back a chance that is this low.
 
     # Integrity.
-    position_var_ratio: float = 1.2  # The real variance over the beam's, where no cast shows the refraction.
+    position_var_ratio: float = 1.1  # The real variance over the beam's, where no cast shows the refraction.
     near_miss_sigmas: float = 20.0  # Of the noise: a range that is called false may yet be the true one,
     near_miss_share: float = 0.2  # so this share of the mean square of such misses widens the position,
     near_miss_rows: int = 24  # taken over this many rows.
