@@ -47,10 +47,7 @@ def fixes(truth, times, error=0j):
     return [Fix(float(t), x=(truth[t] + error).real, y=(truth[t] + error).imag, sigma_m=2.0) for t in times]
 
 
-@pytest.mark.parametrize(
-    ("shift", "turn", "by_t"),
-    [(24 + 18j, 0.03, 30), (900j, 0, 250), (900j, 2.0, 250)],
-)
+@pytest.mark.parametrize(("shift", "turn", "by_t"), [(24 + 18j, 0.03, 30), (900j, 0, 250), (900j, 2.0, 250)])
 def test_surveys_that_agree_outvote_the_start(shift, turn, by_t):
     log = dive(odometry=new_frame(0, shift, turn))
     range_filter, positions = follow(log.inputs, beacons=SURVEYS)
@@ -58,13 +55,8 @@ def test_surveys_that_agree_outvote_the_start(shift, turn, by_t):
     assert not dissent(range_filter)
 
 
-@pytest.mark.parametrize(
-    ("name", "error"),
-    [
-        *((name, 100) for name in FOUR),
-        *((name, 25j) for name in FOUR),
-    ],
-)
+@pytest.mark.parametrize("name", FOUR)
+@pytest.mark.parametrize("error", [100, 25j])
 def test_a_lone_dissenting_survey_is_overruled_and_reported(name, error):
     log, said = dive(odometry=new_frame(0, 24 + 18j)), complex(*FOUR[name][:2]) + error
     wrong = BeaconSettings(x=said.real, y=said.imag, depth_m=0, sigma_m=0.5)
