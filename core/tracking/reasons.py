@@ -18,6 +18,7 @@ class Reason(StrEnum):
     # rejected
     TOO_LONG = "longer than the consistent set predicts"
     TOO_SHORT = "shorter than the consistent set predicts"
+    LATER_ARRIVAL = "a later arrival of a ping whose direct path is accepted"
     BEFORE_TRACK = "heard before the consistent set began, and does not fit it"
     NO_BEACON = "fits no beacon"
     NOT_A_NUMBER = "range is NaN: not finite"

@@ -70,9 +70,9 @@ class Tracker:
         """The step for one range. `place` is the track's row at its time, and `answered` says that it has
         been deferred already."""
         beacon = self._admit(heard.beacon, place)
-        if beacon is None or self._is_copy(heard, place):
-            reason = Reason.DUPLICATE if beacon else Reason.TOO_MANY_BEACONS
-            self.log.on_range(id, heard, Outcome.REJECTED, reason)
+        repeat = self._repeats_its_ping(heard, place) if beacon else None
+        if repeat or beacon is None:
+            self.log.on_range(id, heard, Outcome.REJECTED, repeat or Reason.TOO_MANY_BEACONS)
             return
         index = self._insert(beacon, id, heard, place, answered)
         if self.rivals.leader.is_current:
@@ -222,15 +222,24 @@ class Tracker:
             self.rivals.insert(Row(place, vacated=beacon.slot), Standing(answer=REJECTED))
         return beacon.slot
 
-    def _is_copy(self, heard: Range, place: list[float]) -> bool:
-        window, index = self.window, len(self.window)
+    def _repeats_its_ping(self, heard: Range, place: list[float]) -> Reason | None:
+        """Why a range needs no row, given the others of its ping. A ping has only one direct path, and the
+        model takes each row for a ping of its own."""
+        window, index, leader = self.window, len(self.window), self.rivals.leader
         while index and window.times[index - 1] >= place[track.T]:
             index -= 1
             other = window.heard[index]
             is_own = other and (other.name == heard.beacon or self.settings.unlabelled)
-            if other and is_own and (other.t, other.range_m) == (heard.t, heard.range_m):
-                return True
-        return False
+            if not (other and is_own and other.t == heard.t):
+                continue
+            if other.range_m == heard.range_m:
+                return Reason.DUPLICATE
+            found = leader.conclusions[index]
+            is_direct = window.standings["answer"][index] == ACCEPTED and found["label"] >= 0
+            is_later = heard.range_m - other.range_m > self.tuning.direct_sigmas * found["noise_sigma_m"]
+            if is_direct and is_later and not self.settings.unlabelled:
+                return Reason.LATER_ARRIVAL
+        return None
 
     def _insert(self, beacon: Beacon, id: int, heard: Range, place: list[float], answered: bool) -> int:
         row, t = self._row(beacon, heard, place), place[track.T]
