@@ -17,8 +17,10 @@ class Tuning(Struct, frozen=True, kw_only=True):
     path_ranges: float = 2.0  # A path is a new one when its length has changed by e to this power.
     path_depth_share: float = 0.5  # Likewise it changes its depth by this share of that depth,
     path_depth_m: float = 10.0  # plus this.
-    near_echo_sigmas: float = 0.5  # The slow error from near echoes, over the noise.
-    near_echo_s: float = 120.0  # How long that error lasts.
+    near_echo_sigmas: float = 0.7  # The slow error from near echoes, over the learnt noise.
+    still_echo_sigmas: float = 1.0  # The least of it for a vehicle at rest, over the declared noise.
+    near_echo_s: float = 120.0  # That error lasts for this long,
+    near_echo_pings: float = 12.0  # or for this many pings, if they come sooner.
     clock_drift_mps: float = 0.005  # Of a one-way range, from a clock that is 3 parts in a million off,
     drifting_share: float = 0.3  # which this share of vehicles has.
     tie_sigmas: float = 0.1  # A product is not tied to its factors for less than this share of the noise.
@@ -44,7 +46,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     declared_nats: float = 3.0  # Against a noise that is e times the declared one, or an eth of it.
     peer_nats: float = 8.0  # Against a noise that is e times the other beacons'.
     narrow_nats: float = 0.5  # For each range, against a noise well below the range's own sigma.
-    harm_sigmas: float = 8.0  # Of the learnt noise: a range that is off by less is as good as direct.
+    harm_sigmas: float = 7.0  # Of the learnt noise: a range that is off by less is as good as direct.
     own_harm_sigmas: float = 8.5  # Likewise of a range's own sigma, whose source allows for tails.
 
     # Fixes and bearings.
@@ -102,13 +104,14 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # For a survey that holds again: its prior odds and the cost of a new place.
     reinstated_nats: float = 28.0
     loose_rate_nats: float = 0.06  # The rate for a mistake in the set-up, or a survey that is only loosened.
-    tightened_nats: float = 18.0  # And what it gains when it holds again.
+    tightened_nats: float = 11.0  # And what it gains when it holds again.
     input_work: float = 3e7  # The rows that one input may take again, times their hypotheses' states squared.
 
     # Finding beacons.
     beacon_vertices: int = 24  # In each beacon's hypergraph. Zero leaves the search to sampling.
     samples_triples: bool = True  # As a second proposer, with other noises and kinds of vehicle.
     spacing_sigmas: float = 0.5  # Of the noise: a range heard nearer than this to the last adds no geometry.
+    same_place_worth: float = 0.1  # Such a range counts for this share of one in the evidence for a beacon.
     vague_sigmas: float = 10.0  # A check this many times wider than the range's noise says nothing,
     vague_share: float = 0.005  # plus this share of the range: what that much sound speed would do.
     least_support_nats: float = 3.0  # Of a sampled clique that is worth a fit.

@@ -60,5 +60,7 @@ def update(state: Gaussian, innovation: float, innovation_var: float) -> None:
 @subroutine
 def fade(state: Gaussian, index: Index, kept: float, sigma: float) -> None:
     """Keep this share of a state, and renew the rest, as a Gauss-Markov process with this sigma does."""
-    state[2][index] = kept
-    assign(state, index, kept * state[0][index], sigma**2 * (1 - kept**2))
+    mean, cov, _, _ = state
+    for j in range(len(mean)):
+        cov[j, index] = cov[index, j] = kept * cov[index, j]
+    mean[index], cov[index, index] = kept * mean[index], kept * cov[index, index] + sigma**2 * (1 - kept**2)

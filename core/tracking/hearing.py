@@ -7,6 +7,7 @@ from gkcm.core.estimation import motion, products
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.correction import LARGEST_STEP_SIGMAS, correct
 from gkcm.core.estimation.kalman import project
+from gkcm.core.estimation.plane import vector
 from gkcm.core.estimation.sensors import bearing, echo
 from gkcm.core.estimation.sensors import range as ranging
 from gkcm.core.estimation.states import ECHO
@@ -50,18 +51,24 @@ def age(beam: Beam, slot: int, row: Row) -> None:
     stretch = abs(math.log(range_m / last_m))
     path_kept = is_old * math.exp(-sunk - stretch / tuning.path_ranges)
     wander = math.hypot(tuning.echo_wander, sunk)
-    near_kept = is_old * math.exp(-seconds / tuning.near_echo_s)
+    near_kept = is_old * math.exp(-seconds / tuning.near_echo_s - 1 / tuning.near_echo_pings)
+    # A vehicle that hardly moves hears the same near echoes at each ping, so the learnt noise misses them.
+    place = vector(row.track[:], track.X)
+    still_m = tuning.still_echo_sigmas * row.sigma_m * math.exp(-abs(place - beacon.last_place) / row.sigma_m)
     for h in range(len(beam.hypotheses)):
         hypothesis = beam.hypotheses[h]
         if hypothesis.weight > -math.inf:
             state, sigma = gaussian(beam, h), noise_m(row, beacon, hypothesis, tuning)
-            near_m = tuning.near_echo_sigmas * sigma
+            near_m = max(tuning.near_echo_sigmas * sigma, still_m)
             ranging.age(state, at, (path_kept, row.path_sigma), (near_kept, near_m))
+            if h == beam.progress.leader:
+                beacon.fresh_echo_var = near_m**2 * (1 - near_kept**2)
             echo.age(state, at, (last_m, range_m), wander)
             mooring = beacon.survey, beacon.survey_var
             motion.swing(state, at, hypothesis.levels[:], seconds * beacon.freedom**2, mooring)
             follow_source(state, at, row, (beacon.source, beacon.source_depth_m), depth_m)
     beacon.last_t, beacon.last_range_m, beacon.last_depth_m = row.track[track.T], range_m, depth_m
+    beacon.last_place = place
     if not math.isnan(row.source.real):
         beacon.source = row.source
     if not math.isnan(row.source_depth_m):
@@ -292,8 +299,11 @@ def learn(
     channel, beacon, spell = beam.channels[slot], beam.tracks[slot], beam.spells[heard.parent, slot]
     chance, declared, progress = direct / total, row.sigma_m, beam.progress
     conclusion.residual_m = miss
-    conclusion.prediction_sigma_m = math.sqrt(variance + dissent_var / total * (not progress.is_nameless))
-    conclusion.noise_sigma_m = noise_m(row, beacon, beam.hypotheses[heard.parent], tuning)
+    # What is new in the near echo could not be predicted, so it is reported as noise.
+    fresh_var, dissent_var = min(beacon.fresh_echo_var, variance), dissent_var * (not progress.is_nameless)
+    conclusion.prediction_sigma_m = math.sqrt(variance - fresh_var + dissent_var / total)
+    white_m = noise_m(row, beacon, beam.hypotheses[heard.parent], tuning)
+    conclusion.noise_sigma_m = math.sqrt(white_m**2 + fresh_var)
 
     leader = children[order[0]]
     if _burst_prior(beam, beam.hypotheses[leader.parent]):

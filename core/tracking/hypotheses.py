@@ -61,7 +61,9 @@ class BeaconTrack(Struct):
     # At its last range.
     last_t: float = 0.0
     last_range_m: float = 0.0  # As the leader predicted it.
+    last_place: complex = 0j  # The odometry's.
     last_depth_m: float = 0.0
+    fresh_echo_var: float = 0.0  # The part of its near echo that was new.
     last_direction: float = math.nan
     source: complex = NOWHERE
     source_depth_m: float = math.nan
