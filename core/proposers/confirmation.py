@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gkcm.core.estimation.kalman import Floats, Gaussian
+from gkcm.core.estimation.plane import dot
 from gkcm.core.estimation.products import height_squared
 from gkcm.core.estimation.states import VEHICLE_SIZE
 from gkcm.core.numerics.bitset import subroutine
@@ -26,17 +27,20 @@ _BANDS_SIGMAS = (
     36.0,
     100.0,
 )  # Clutter is counted in each, from one clear of the echoes to one with them all.
+_FITTED_MARGIN = 1.2  # A fit must beat a constant by this factor, since it chose its own members.
 
 
 @subroutine
 def _unstuck(table: Table, points: Table, sigma_m: float, tuning: "Tuning") -> float:
-    """The log odds against a detector that is stuck on one value. Only a vehicle that circles its beacon
-    hears a true range that never changes."""
-    count = total = misfit = turn = 0.0
+    """The log odds against a detector that is stuck on one value: how much better the fit predicts its
+    members than a constant does. Only a vehicle that circles its beacon hears a true range that never
+    changes."""
+    count = total = misfit = fitted = turn = 0.0
     course = last = 0j
     for i in range(len(table)):
         if table[i].is_member:
             count, total = count + 1, total + points[i].range_m
+            fitted += (table[i].miss_m / sigma_m) ** 2
         step = points[i].place - last
         if abs(step) > sigma_m:  # the odometry of a vehicle at rest jitters every way
             turn += cmath.phase(step * course.conjugate()) * (abs(course) > 0 and count > 0)
@@ -48,15 +52,16 @@ def _unstuck(table: Table, points: Table, sigma_m: float, tuning: "Tuning") -> f
             off = table[i].is_member * min(max((points[i].range_m - centre_m) / sigma_m, -5.0), 5.0)
             total, misfit = total + off, misfit + off**2
         centre_m += sigma_m * total / max(count, 1.0)
-    return max(misfit - 2 * count, 0.0) / 2 + tuning.confirm_nats * abs(turn) / tuning.circling_rad
+    gain = max(misfit - min(_FITTED_MARGIN * fitted, 2 * count), 0.0) / 2
+    return gain + tuning.confirm_nats * abs(turn) / tuning.circling_rad
 
 
 @subroutine
-def _weigh(
-    table: Table, points: Table, sigma_m: float, worth: Floats, strays: Floats, tuning: "Tuning"
-) -> None:
-    """What each range counts for as a coincidence. Where clutter comes in clumps of one value, a clump is one
-    coincidence. So are members that were heard from one place."""
+def _weigh(table: Table, points: Table, sigma_m: float, ratio: float, work: Floats, tuning: "Tuning") -> None:
+    """Write in the first row of `work` what each range counts for as a coincidence. Where clutter comes in
+    clumps of one value, a clump is one coincidence. Members from one place are little more than one, and
+    the less for a noise that is `ratio` times the declared, which may be a band of echoes."""
+    worth, strays, is_apart = work[0], work[1], work[2]
     count, excess, others = len(table), 2 * tuning.prior_ranges, tuning.prior_ranges
     for i in range(count):
         others += 1 - table[i].is_member
@@ -76,16 +81,12 @@ def _weigh(
         worth[i] = 1 / min(1 + worth[i], clump)
         if table[i].is_member:
             worth[i] /= 1 + max(strays[i] - 1, 0.0) * (clump > 1.5)
-        for j in range(i if table[i].is_member else 0):
-            way = points[i].place - points[j].place
-            apart = way.real**2 + way.imag**2
-            if (
-                table[j].is_member
-                and worth[j]
-                and apart + (points[i].depth_m - points[j].depth_m) ** 2
-                < (tuning.spacing_sigmas * sigma_m) ** 2
-            ):
-                worth[i] = 0.0
+            is_apart[i] = True
+            for j in range(i):
+                way, down = points[i].place - points[j].place, points[i].depth_m - points[j].depth_m
+                if is_apart[j] and dot(way, way) + down**2 < (tuning.spacing_sigmas * sigma_m) ** 2:
+                    is_apart[i] = False
+            worth[i] *= 1.0 if is_apart[i] else tuning.same_place_worth / max(ratio, 1.0) ** 2
 
 
 @subroutine
@@ -129,8 +130,9 @@ def evidence(
         logs += table[i].is_member * math.log(table[i].prediction_var + sigma_m**2) / 2
         members += table[i].is_member
     spread_m = math.exp(logs / max(members, 1.0))  # a usual member's sigma, with its prediction's
-    worth = np.zeros(count)
-    _weigh(table, points, sigma_m, worth, np.zeros(count), tuning)
+    work = np.zeros((3, count))
+    _weigh(table, points, sigma_m, ratio, work, tuning)
+    worth = work[0]
     for band_sigmas in _BANDS_SIGMAS:
         band_m = min(band_sigmas * spread_m, _BANDS_SIGMAS[-1] * max(declared_m, spread_m / 3))
         best = max(best, _against_band(table, worth, band_m, spent))
