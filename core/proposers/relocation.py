@@ -15,6 +15,7 @@ from msgspec import Struct, field
 from gkcm.core.consistency.live_graph import GraphState, LiveGraph
 from gkcm.core.consistency.range_check import chi_squared_threshold
 from gkcm.core.consistency.vehicle_check import Circle, vehicle_checks
+from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.states import BEACON_SIZE, SOUND_SCALE, TURNAROUND, TURNAROUND_SIGMA_M, VEHICLE_SIZE
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.records import blank
@@ -23,11 +24,12 @@ from gkcm.core.tracking.beacon import Beacon, Life
 from gkcm.core.tracking.edits import Proposal, Restart
 from gkcm.core.tracking.explanation import leading, vehicle_at
 from gkcm.core.tracking.rivals import Rivals
-from gkcm.core.tracking.rows import FIX, FROM_SURVEY
+from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, FIX, FROM_SURVEY
 from gkcm.core.tracking.setup import Setup
 
 _STRAIN_SIGMAS = 2.4  # A state that has been pulled this far from its prior suggests a mistake.
 _FEWEST_RANGES = 4
+_HINTED_RANGES = 4  # Of each beacon, at the start of an audit.
 _WILD_RUN = 3  # Wild fixes in a row that propose their place.
 _FIX_SIGMAS = 3.0  # The sigma of that place, in the fix's own.
 
@@ -52,6 +54,7 @@ class RelocationState(Struct):
     cliques: Pace = field(default_factory=Pace)
     mistakes: Pace = field(default_factory=Pace)
     audits: Pace = field(default_factory=Pace)
+    depths: Pace = field(default_factory=Pace)
     fixes: Pace = field(default_factory=Pace)
 
 
@@ -94,39 +97,65 @@ class Relocation:
                 yield from scene.from_mistakes()
         if state.heard % tuning.audit_ranges == 0:
             yield from self._audit()
+            yield from self._other_depth_sign(index)
 
     def _audit(self) -> Iterator[Restart]:
         """Take the whole window again with each of the most strained surveys loosened in turn, and the others
-        believed. That is done while one is clearly strained, and in any case before the window loses the
-        start."""
-        window, leader, strains = self._window, self._rivals.leader, self._strains()
-        owns = {name: window.of(self._beacons[name].number) for name in strains}
-        owns = {
-            name: own[(window.rows["survey_var"][own] > 0) & np.isnan(window.rows["source"][own])]
-            for name, own in owns.items()
-        }
-        owns, progress = {name: own for name, own in owns.items() if len(own)}, leader.beam.progress
-        tied = [name for name in owns if leader.track(self._beacons[name].slot).origin == FROM_SURVEY]
+        believed. That is done while one is clearly strained or the leader blames a common delay, which one
+        wrong survey can pass for, and in any case before the window loses the start."""
+        leader, strains, firsts = self._rivals.leader, self._strains(), self._first_rows()
+        progress = leader.beam.progress
+        tied = [name for name in firsts if leader.track(self._beacons[name].slot).origin == FROM_SURVEY]
         is_last_chance = (
-            0 <= self._setup.settings.window * len(owns) - self.state.heard < self._tuning.audit_ranges
+            0 <= self._setup.settings.window * len(firsts) - self.state.heard < self._tuning.audit_ranges
         )
-        is_strained = any(strains[name] > _STRAIN_SIGMAS for name in tied) and self.state.audits.is_due()
+        is_strained = progress["mistakes"][0] or any(strains[name] > _STRAIN_SIGMAS for name in tied)
         if (
-            len(owns) + bool(progress["fixes_for"][0]) < 3
-            or progress["mistakes"][0]
-            or not (is_last_chance or is_strained)
+            len(firsts) + bool(progress["fixes_for"][0]) < 3
+            or progress["mistakes"][0] & ~DELAYED
+            or not (is_last_chance or (is_strained and self.state.audits.is_due()))
         ):
             return
         self.state.audits.back_off(1, self._tuning.longest_restart_rest)
-        start = int(min(own[0] for own in owns.values()))
-        mean, cov = vehicle_at(leader.beam, window.rows["track"][start])
-        for suspect in sorted(owns, key=lambda name: -strains[name])[: self._tuning.rivals]:
-            births = [
-                survey_birth(window, int(own[0]), own[0], name == suspect) for name, own in owns.items()
-            ]
-            yield Restart.at(
-                start, complex(*mean[:2]), cov[:2, :2].trace() + LOOSE_SURVEY_M**2, progress, *births
-            )
+        for suspect in sorted(firsts, key=lambda name: -strains[name])[: self._tuning.rivals]:
+            restart = self._afresh(firsts, suspect)
+            restart.edit.mistakes, restart.edit.delay_m = 0, 0.0
+            yield restart
+
+    def _other_depth_sign(self, index: int) -> Iterator[Restart]:
+        """Take the whole window again with the depth's sign changed, if the surface lies between the vehicle
+        and a beacon. At a steady depth that mistake passes for other errors, so it takes the descent to show
+        it."""
+        row, mistakes = self._window.rows[index], int(self._rivals.leader.beam.progress["mistakes"][0])
+        longer_m = -2 * row["track"][track.DEPTH] * row["beacon_depth_m"] / row["range_m"]
+        if longer_m > row["sigma_m"] and not mistakes & DEPTH_SIGN and self.state.depths.is_due():
+            self.state.depths.back_off(1, self._tuning.longest_restart_rest)
+            if firsts := self._first_rows():
+                restart = self._afresh(firsts)
+                restart.edit.mistakes |= DEPTH_SIGN
+                yield restart
+
+    def _first_rows(self) -> dict[str, int]:
+        """In the window, of each surveyed beacon that lies still."""
+        rows = self._window.rows
+        is_moored = (rows["survey_var"] > 0) & np.isnan(rows["source"])
+        owns = {each.name: self._window.of(each.number) for each in self._surveyed()}
+        return {name: int(own[is_moored[own].argmax()]) for name, own in owns.items() if is_moored[own].any()}
+
+    def _afresh(self, firsts: dict[str, int], suspect: str | None = None) -> Restart:
+        """A restart near the leader's place, with each beacon from its survey. A suspect's is loosened.
+
+        So vague a start could follow an echo, so it is told which first ranges the leader calls direct."""
+        beam, start = self._rivals.leader.beam, min(firsts.values())
+        mean, cov = vehicle_at(beam, self._window.rows["track"][start])
+        births = []
+        for name, first in firsts.items():
+            birth = survey_birth(self._window, first, first, name == suspect)
+            hinted = birth.rows[birth.rows >= first][:_HINTED_RANGES]
+            hints = np.maximum(2 * self._rivals.leader.conclusions["chance"][hinted] - 1, 0.0)
+            births.append(birth._replace(hinted=hinted, hints=hints))
+        variance = cov[:2, :2].trace() + LOOSE_SURVEY_M**2
+        return Restart.at(start, complex(*mean[:2]), variance, beam.progress, *births)
 
     def _scene(self) -> Scene | None:
         """The latest ranges to surveyed beacons, unless they are all of one that lies still."""
