@@ -41,6 +41,7 @@ _SLOW_NATS = 3.0  # likewise against slow errors in the ranges
 # Likewise against each factor of e by which a drift exceeds the configured one. A drift can mimic what the
 # model of the ranges lacks, and gains a little from each range by that, so the odds grow with their number.
 _DRIFT_NATS, _DRIFT_NATS_EACH = 3.0, 0.01
+_DELAY_NATS_EACH = 0.03  # likewise against a long delay, which can mimic paths that bend round an obstacle
 _HELD = 0.01  # of its level, for a bias that is not freed
 _FORGOTTEN_M = 300.0  # the sigma of a turnaround that nobody gave: 0.4 s
 _LEAST_FORGOTTEN_M = 3 * TURNAROUND_SIGMA_M  # less is a transponder's usual error
@@ -118,7 +119,8 @@ def _with_long_delay(graph: Graph, level: Index) -> Graph | None:
     rival = rival.optimise(is_far=True)
     delays_m = rival.estimate.states[0, CLOCK] + rival.estimate.constants[:, TURNAROUND]
     is_long = abs(delays_m).max() > _LEAST_FORGOTTEN_M
-    return rival if is_long and rival.log_evidence() > graph.log_evidence() + _WATER_NATS else None
+    against = _WATER_NATS + _DELAY_NATS_EACH * len(graph.used)
+    return rival if is_long and rival.log_evidence() > graph.log_evidence() + against else None
 
 
 def with_biases(graph: Graph) -> Graph:
@@ -193,9 +195,9 @@ def _likeliest(graph: Graph) -> Floats:
 
 
 def _excess_drift(kind: Floats) -> float:
-    """In factors of e. A gyro that nobody calibrated counts as one."""
+    """In factors of e. A gyro that nobody calibrated counts as one, and so does a vehicle adrift."""
     is_poor = kind[GYRO_BIAS] >= KINDS[:, GYRO_BIAS].max()
-    return float(np.log(np.maximum(kind[[PLACE, HEADING]], 1.0)).sum() + is_poor)
+    return float(np.log(np.maximum(kind[[PLACE, HEADING]], 1.0)).sum() + is_poor + kind[states.ADRIFT])
 
 
 def _waters(kind: Floats, noise_m: float) -> Iterator[Floats]:
