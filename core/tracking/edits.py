@@ -20,7 +20,9 @@ class _Entry(NamedTuple):
 class Doubt(_Entry, Enum):
     # A confirmed clique is far likelier than clutter, so this one needs no trial.
     NEW_BEACON = 0.0, "A beacon that had no track exists."
-    WRONG_LABELS = 0.0, "A beacon's track began on the wrong ranges, or has taken the wrong ones."
+    # The new track starts from a place that was fitted to the very ranges that it is judged by. These odds
+    # take back what it gains by that.
+    WRONG_LABELS = 8.0, "A beacon's track began on the wrong ranges, or has taken the wrong ones."
     # The beam allows that a steady early arrival is clutter, which it hardly can be. These odds make up for
     # that.
     EARLIER_PATH = -10.0, "A beacon's track was its echo."
