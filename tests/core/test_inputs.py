@@ -149,6 +149,42 @@ def test_a_range_that_comes_twice_counts_once(log, clean, lag):
     assert [replace(each, seq=0) for each in verdicts] == [replace(each, seq=0) for each in clean.verdicts]
 
 
+@pytest.mark.parametrize("late_m", [8.0, 60.0])
+def test_a_later_arrival_of_an_accepted_ping_is_rejected_and_changes_nothing(log, clean, late_m):
+    range_filter, verdicts, count, echoes = RangeFilter(), [], 0, 0
+    for message in log.inputs:
+        if isinstance(message, Odometry):
+            verdicts += range_filter.add_odometry(message)
+            continue
+        verdicts += range_filter.add_range(message, count)
+        if any((each.id, each.verdict) == (count, "accepted") for each in verdicts[-3:]):
+            (echo,) = range_filter.add_range(
+                replace(message, range_m=message.range_m + late_m), 10_000 + count
+            )
+            assert (echo.verdict, echo.reason) == ("rejected", Reason.LATER_ARRIVAL)
+            echoes += 1
+        count += 1
+    verdicts += range_filter.finish()
+    assert echoes > count / 2
+    assert [replace(each, seq=0) for each in verdicts] == [replace(each, seq=0) for each in clean.verdicts]
+
+
+def test_the_direct_path_is_kept_when_a_false_detection_of_its_ping_comes_first():
+    log = dive(lawnmower(2), outliers=0.0)
+    rng, range_filter, verdicts, count = np.random.default_rng(0), RangeFilter(), [], 0
+    for message in log.inputs:
+        if isinstance(message, Odometry):
+            verdicts += range_filter.add_odometry(message)
+            continue
+        if count % 3 == 0:
+            early = replace(message, range_m=message.range_m - rng.uniform(15, 100))
+            verdicts += range_filter.add_range(early, 10_000 + count)
+        verdicts += range_filter.add_range(message, count)
+        count += 1
+    accepted = {each.id for each in verdicts + range_filter.finish() if each.verdict == "accepted"}
+    assert max(accepted) < count and len(accepted) >= 0.98 * count
+
+
 @pytest.mark.parametrize("ahead_s", [1.5, 5.0, 300.0, 3599.0, 3600.0, 1e9, -5.0])
 def test_one_pose_with_a_wrong_time_keeps_the_beacons(log, ahead_s):
     result = spoiled(log, lambda each: [replace(each, t=each.t + ahead_s) if at_fault(each) else each])

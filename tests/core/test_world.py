@@ -1,5 +1,6 @@
 """What ties the live position to the world: fixes, surveys, and a source that reports its place."""
 
+import itertools
 import math
 
 import numpy as np
@@ -11,7 +12,6 @@ from gkcm.core.settings import BeaconSettings
 from gkcm.core.stream import RangeFilter
 from support import sea
 from support.navigation import BEACONS, new_frame
-from support.shortfalls import short
 
 FOUR = BEACONS | {"d": (300.0, 300.0, 0.0)}
 SURVEYS = {name: BeaconSettings(x=x, y=y, depth_m=0, sigma_m=0.5) for name, (x, y, _) in FOUR.items()}
@@ -65,6 +65,16 @@ def test_a_lone_dissenting_survey_is_overruled_and_reported(name, error):
     assert_close_and_honest(positions[350:], log.truth, 2)
 
 
+def test_a_survey_that_is_25_m_wrong_is_named_whichever_way_it_is_wrong():
+    """Along the line of sight, such an error can pass for a delay that all the beacons share."""
+    named = []
+    for seed, (name, way) in enumerate(itertools.product(FOUR, (1, -1, -1j))):
+        log, said = dive(seed=seed), complex(*FOUR[name][:2]) + 25 * way
+        wrong = BeaconSettings(x=said.real, y=said.imag, depth_m=0, sigma_m=0.5)
+        named.append(set(dissent(follow(log.inputs, beacons=SURVEYS | {name: wrong})[0])) == {name})
+    assert sum(named) >= len(named) - 1, named
+
+
 @pytest.mark.parametrize(("t", "epoch"), [(200, 0), (200, 1), (250, 1)])
 def test_surveys_survive_an_odometry_reset(t, epoch):
     log = dive(odometry=new_frame(t, -500 + 70j, 1.0, epoch))
@@ -73,7 +83,7 @@ def test_surveys_survive_an_odometry_reset(t, epoch):
     assert positions[30].frame == positions[-1].frame
 
 
-@pytest.mark.parametrize(("shift", "turn"), [(24 + 18j, 0.03), short(900j, 2.0, reason="6 m off, against 5")])
+@pytest.mark.parametrize(("shift", "turn"), [(24 + 18j, 0.03), (900j, 2.0)])
 def test_a_source_that_reports_its_place_puts_the_vehicle_in_its_frame(shift, turn):
     ship = {"ship": lambda t: (150 + 200 * math.cos(t / 90), 200 * math.sin(t / 90), 0.0)}
     log = dive(ship, reports=True, depth=lambda t: 100.0, odometry=new_frame(0, shift, turn))

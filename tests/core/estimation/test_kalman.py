@@ -46,6 +46,16 @@ def test_assignments_and_updates_are_the_textbooks_steps():
         assert state[0] == pytest.approx(x) and state[1] == pytest.approx(p)
 
 
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize("kept", [0.0, 0.6, 1.0])
+def test_a_fading_state_takes_the_textbooks_gauss_markov_step(kept):
+    x, p = random_gaussian(np.random.default_rng(0), 5)
+    state = (x.copy(), p.copy(), np.zeros(5), np.zeros(5))
+    kalman.fade(state, 2, kept, 3.0)
+    f, q = np.diag([1, 1, kept, 1, 1]), np.diag([0, 0, 9 * (1 - kept**2), 0, 0])
+    assert state[0] == pytest.approx(f @ x) and state[1] == pytest.approx(f @ p @ f.T + q)
+
+
 def test_a_fit_predicts_each_range_from_the_other_members():
     count, rng = 9, np.random.default_rng(1)
     x, p = random_gaussian(rng, fit.END + count)

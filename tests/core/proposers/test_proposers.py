@@ -77,3 +77,11 @@ def test_the_fit_of_mistakes_names_each_and_finds_the_vehicle(words):
     assert re.search(words, advice) and error_m(range_filter, log) < 5
     is_ambiguous = "mirror" in words or "swapped" in words
     assert range_filter.position().integrity == ("conflict" if is_ambiguous else "ok")
+
+
+def test_the_descent_shows_a_depth_of_the_wrong_sign_without_the_fit_of_mistakes():
+    for seed in range(3):
+        log = dive(lawnmower(3, 80), THREE, seed=seed, outliers=0.2, depth=lambda t: min(0.5 * t, 100.0))
+        range_filter, _ = filtered(map(MISTAKES["depth's sign"], log.inputs), only(), beacons=SURVEYS)
+        (advice,) = range_filter.status().advice
+        assert "depth's sign" in advice and error_m(range_filter, log) < 5
