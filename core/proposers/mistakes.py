@@ -61,7 +61,7 @@ def survey_birth(window: Window, index: int, said: int, is_loose: bool = False) 
     edit = Edit(
         birth=origin, slot=slot, place=row["survey"], place_var=variance, depth_m=row["beacon_depth_m"]
     )
-    doubt = Doubt.LOOSE_SURVEY if is_loose else Doubt.WRONG_LABELS
+    doubt = Doubt.LOOSE_SURVEY if is_loose else Doubt.AS_SURVEYED
     return Birth(doubt, index, edit, np.flatnonzero(window.rows["slot"] == slot))
 
 

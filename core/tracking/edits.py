@@ -27,6 +27,7 @@ class Doubt(_Entry, Enum):
     # that.
     EARLIER_PATH = -10.0, "A beacon's track was its echo."
     BEACON_MOVED = 3.0, "A beacon has been dragged, since its track has been silent for longer than a shadow."
+    AS_SURVEYED = 0.0, "A beacon is where its survey says."
     LOOSE_SURVEY = 8.0, "A survey is some tens of metres wrong."
     WRONG_SURVEY = (
         18.0,
