@@ -15,7 +15,7 @@ FLOORS = [
     ("paper", 0.8, 0.85, 0.01),
     ("multipath", 0.8, 0.8, 0.01),
 ]
-SHORT = {("goats_16", "paper", 0.8): "TPR 0.83"}
+SHORT = {("goats_16", "paper", 0.8): "TPR 0.88 over 24 seeds, but three seeds can fall below 0.85"}
 CASES = [(name, *floor) for name in ("goats_14", "goats_16", "plaza2") for floor in FLOORS]
 
 
