@@ -11,7 +11,7 @@ from gkcm.tools.simulation.mistakes import MISTAKES
 from support.shortfalls import short
 
 SHORT = {
-    "compass-shift": "misled for a while after the shift, though it ends 1 m off",
+    "compass-shift": "misled for a while after the shift, and 4 m off in the last third",
 }
 
 

@@ -25,9 +25,9 @@ from gkcm.tools.simulation.scoring import (
 from support.shortfalls import short
 
 SHORT = {
-    "glider": "FPR 0.02, and 0.82 are prompt",
-    "drifting-clock": "FPR 0.008",
-    "under-ice": "FPR 0.011: one surveyed dive accepts 6 of 182 false ranges",
+    "glider": "TPR 0.96, FPR 0.03, and 0.84 are prompt",
+    "drifting-clock": "FPR 0.010",
+    "under-ice": "FPR 0.016: one surveyed dive accepts 9 of 182 false ranges",
 }
 
 
@@ -56,7 +56,7 @@ def test_a_survey_serves_a_vehicle_that_starts_from_the_wrong_place_with_fixes_o
 
 
 @pytest.mark.parametrize(
-    "name", [short("compass-lbl", reason="a first echo, 9 m late, is accepted"), "deep-descent"]
+    "name", [short("compass-lbl", reason="a first echo, 8 m late, is accepted"), "deep-descent"]
 )
 def test_with_a_survey_a_true_range_is_accepted_within_three_cycles(name, seeds):
     for seed in itertools.islice(seeds, 4):
