@@ -29,7 +29,7 @@ from gkcm.core.tracking.setup import Setup
 
 _STRAIN_SIGMAS = 2.4  # A state that has been pulled this far from its prior suggests a mistake.
 _FEWEST_RANGES = 4
-_HINTED_RANGES = 4  # Of each beacon, at the start of an audit.
+_HINTED_RANGES = 4  # Of each beacon, when the whole window is taken again.
 _WILD_RUN = 3  # Wild fixes in a row that propose their place.
 _FIX_SIGMAS = 3.0  # The sigma of that place, in the fix's own.
 
@@ -104,16 +104,16 @@ class Relocation:
         believed. That is done while one is clearly strained or the leader blames a common delay, which one
         wrong survey can pass for, and in any case before the window loses the start."""
         leader, strains, firsts = self._rivals.leader, self._strains(), self._first_rows()
-        progress = leader.beam.progress
+        progress = leader.beam.progress[0]
         tied = [name for name in firsts if leader.track(self._beacons[name].slot).origin == FROM_SURVEY]
         is_last_chance = (
             0 <= self._setup.settings.window * len(firsts) - self.state.heard < self._tuning.audit_ranges
         )
-        is_strained = progress["mistakes"][0] or any(strains[name] > _STRAIN_SIGMAS for name in tied)
+        is_doubted = progress["mistakes"] & DELAYED or any(strains[name] > _STRAIN_SIGMAS for name in tied)
         if (
-            len(firsts) + bool(progress["fixes_for"][0]) < 3
-            or progress["mistakes"][0] & ~DELAYED
-            or not (is_last_chance or (is_strained and self.state.audits.is_due()))
+            len(firsts) + bool(progress["fixes_for"]) < 3
+            or progress["mistakes"] & ~DELAYED
+            or not (is_last_chance or (is_doubted and self.state.audits.is_due()))
         ):
             return
         self.state.audits.back_off(1, self._tuning.longest_restart_rest)
@@ -136,7 +136,7 @@ class Relocation:
                 yield restart
 
     def _first_rows(self) -> dict[str, int]:
-        """In the window, of each surveyed beacon that lies still."""
+        """The index in the window of the first range to each surveyed beacon that lies still."""
         rows = self._window.rows
         is_moored = (rows["survey_var"] > 0) & np.isnan(rows["source"])
         owns = {each.name: self._window.of(each.number) for each in self._surveyed()}
