@@ -42,7 +42,7 @@ VEHICLE = (
     State("fix_error", 2, (0.8,)),
     # Radians by which a USBL head is turned on the hull, beyond what its mounting says.
     State("head_turn", 1, (3 * _DEG,)),
-    # Room for the step that is being taken, so that all that it moves shares its error.
+    # Spare room for a step or a turn that is being made, so that all that it moves shares its error.
     State("step", 2, (0.0,)),
 )
 # The states before the echo start from a survey or a clique, and the others from their levels.
