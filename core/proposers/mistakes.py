@@ -174,8 +174,13 @@ class Scene:
         # Only an odometry that is turned or mirrored may have any heading.
         any_way = (self._heading + np.arange(_TURNS) * math.tau / _TURNS).tolist()
         usual = [self._heading, 0.0] if abs(self._heading) > _TURNED_RAD else [self._heading]
+        # The leader may blame the wrong mistake, so each is tried both beside its own and in their place.
+        setups = dict.fromkeys([self._held, Variant(0, 0.0)])
         tried = [
-            (each, turn) for k, each in enumerate(self._variants()) for turn in (any_way if k < 2 else usual)
+            (each, turn)
+            for setup in setups
+            for k, each in enumerate(self._variants(setup))
+            for turn in (any_way if k < 2 else usual)
         ]
         variants, turns = [each for each, _ in tried], [turn for _, turn in tried]
         guesses = self._guesses(variants, turns, math.tau / _TURNS / 2)
@@ -185,15 +190,13 @@ class Scene:
         odds = [self._nats(variant, turn) for variant, turn in zip(each_fit, fits.turn.tolist(), strict=True)]
         return self._choose(each_fit, fits, fits.score - odds, keeps_heading=False)
 
-    def _variants(self) -> Iterator[Variant]:
-        """The leader's set-up, and each that differs from it in one way."""
-        held, rows = self._held, self._rows
+    def _variants(self, held: Variant) -> Iterator[Variant]:
+        """A set-up, its mirror image, and each other that differs from it in one way."""
+        rows = self._rows
         yield held
         yield held._replace(mistakes=held.mistakes ^ MIRRORED)
         if rows["track"][:, track.DEPTH].any() and not np.isnan(rows["beacon_depth_m"]).all():
             yield held._replace(mistakes=held.mistakes ^ DEPTH_SIGN)
-        if held.mistakes:
-            yield Variant(0, 0.0)
         if len(self._slots) < 2:
             return
         for delay_m in _DELAYS_M:

@@ -79,6 +79,17 @@ def test_the_fit_of_mistakes_names_each_and_finds_the_vehicle(words):
     assert range_filter.position().integrity == ("conflict" if is_ambiguous else "ok")
 
 
+def test_swapped_names_take_over_from_the_mirror_image_that_fitted_them_at_first():
+    swap, named = MISTAKES["(b and c|c and b) fit the ranges only when swapped"], 0
+    for seed in range(8):
+        log = dive(
+            lawnmower(3, 80), THREE, seed=seed, outliers=0.2, sigma_m=0.5, depth=lambda t: min(0.5 * t, 100.0)
+        )
+        range_filter, _ = filtered(map(swap, log.inputs), only(setup_ranges=48), beacons=SURVEYS)
+        named += "when swapped" in range_filter.status().advice[0] and error_m(range_filter, log) < 5
+    assert named >= 7
+
+
 def test_the_descent_shows_a_depth_of_the_wrong_sign_without_the_fit_of_mistakes():
     for seed in range(3):
         log = dive(lawnmower(3, 80), THREE, seed=seed, outliers=0.2, depth=lambda t: min(0.5 * t, 100.0))
