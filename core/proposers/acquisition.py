@@ -97,7 +97,7 @@ class Acquisition:
         is_sharper = (
             self._search.is_wide(known) and self._tuning.wide_ratio * finding.noise_ratio < known.noise_ratio
         )
-        if is_fuller or is_sharper:
+        if (is_fuller and not self._is_late(found)) or is_sharper:
             return Doubt.WRONG_LABELS
         if self._search.is_track(found):
             return None
@@ -109,16 +109,21 @@ class Acquisition:
             else None
         )
 
+    def _is_late(self, found: Found) -> bool:
+        """Does the fit lie beyond the track, as an echo would? In a long shadow the track holds so few ranges
+        that an echo's fit may share most of them by chance."""
+        members = self._rivals.leader.conclusions[found.members]
+        sigmas = np.hypot(members["prediction_sigma_m"], found.rows["sigma_m"][-1])
+        return bool(np.median(members["residual_m"] / sigmas) > self._tuning.least_echo_sigmas)
+
     def _outlasts_shadow(self, beacon: Beacon, known: BeaconTrack, found: Found) -> bool:
         """An echo in a shadow predicts its ranges as well as a beacon that has moved does, so only its length
         tells. The track must have all but fallen silent, while the fit is heard about as often as it was."""
         tuning, window = self._tuning, self._window
-        members = self._rivals.leader.conclusions[found.members]
-        late_m, others = members["residual_m"], self._others(beacon)
-        sigmas_late = np.median(late_m / np.hypot(members["prediction_sigma_m"], found.rows["sigma_m"][-1]))
+        late_m, others = self._rivals.leader.conclusions["residual_m"][found.members], self._others(beacon)
         # If all are lost, the odometry is to blame. If the vehicle is not lost, the beacon is likely shaded.
         is_followed = any(each.misses < tuning.doubt_misses for each in others)
-        is_shaded = is_followed and sigmas_late > tuning.direct_sigmas and late_m.min() > late_m.max() / 3
+        is_shaded = is_followed and self._is_late(found) and late_m.min() > late_m.max() / 3
         silence = tuning.shadow_ranges * (3 if is_shaded else 0.5 if others and not is_followed else 1)
         span = min(int(silence), max(beacon.agreed, tuning.fewest_members))
         recent = window.of(beacon.number)[-span:]

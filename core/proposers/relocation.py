@@ -145,7 +145,8 @@ class Relocation:
     def _afresh(self, firsts: dict[str, int], suspect: str | None = None) -> Restart:
         """A restart near the leader's place, with each beacon from its survey. A suspect's is loosened.
 
-        So vague a start could follow an echo, so it is told which first ranges the leader calls direct."""
+        So vague a start could follow an echo, so it is told which first ranges the leader calls direct. One
+        such range alone shows nothing, since any range fits a vague start."""
         beam, start = self._rivals.leader.beam, min(firsts.values())
         mean, cov = vehicle_at(beam, self._window.rows["track"][start])
         births = []
@@ -153,7 +154,7 @@ class Relocation:
             birth = survey_birth(self._window, first, first, name == suspect)
             hinted = birth.rows[birth.rows >= first][:_HINTED_RANGES]
             hints = np.maximum(2 * self._rivals.leader.conclusions["chance"][hinted] - 1, 0.0)
-            births.append(birth._replace(hinted=hinted, hints=hints))
+            births.append(birth._replace(hinted=hinted, hints=hints * (hints.sum() > 1)))
         variance = cov[:2, :2].trace() + LOOSE_SURVEY_M**2
         return Restart.at(start, complex(*mean[:2]), variance, beam.progress, *births)
 
