@@ -12,10 +12,13 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # The errors of a range.
     least_noise_share: float = 3e-4  # Of the range: half a metre a second of sound speed along the path.
     path_sigma: float = 0.003  # Of the range: how much one path's sound speed differs from the others'.
+    level_path_sigma: float = 0.002  # The same, if all the beacons are said to lie in one layer of water.
     cast_path_sigma: float = 0.0005  # The same, after a cast has corrected the range.
     cast_sound_sigma: float = 0.001  # Of the sound speed that all paths share, after that correction.
+    # Of the shared sound speed's prior sigma: how much it changes as the vehicle crosses one layer of water.
+    layer_share: float = 0.2
     path_ranges: float = 2.0  # A path is a new one when its length has changed by e to this power.
-    path_depth_share: float = 0.5  # Likewise it changes its depth by this share of that depth,
+    path_depth_share: float = 0.5  # So it is after a layer, which is as thick as this share of its depth,
     path_depth_m: float = 10.0  # plus this.
     near_echo_sigmas: float = 0.7  # The slow error from near echoes, over the learnt noise.
     still_echo_sigmas: float = 1.0  # The least of it for a vehicle at rest, over the declared noise.
@@ -76,6 +79,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     jump_rows: int = 8  # Between two jumps.
     jump_nats: float = 5.0  # A jump starts this far behind.
     noise_step: float = 2.0  # A jump or a fit may hold the noise to differ by this factor.
+    kind_lead_s: float = 75.0  # A jump to a poorer gyro takes its bias to have acted for this long already.
     slip_rad: float = 0.03  # The heading may slip by this.
     slip_sigmas: float = 2.0  # Of the noise, likewise each beacon that is free to move.
     slip_jolt_m: float = 2.0  # Likewise the vehicle, as when its DVL locks on fish.
@@ -98,6 +102,8 @@ class Tuning(Struct, frozen=True, kw_only=True):
     near_nats: float = 4.0  # It is settled sooner if its position is near the leader's,
     near_sigmas: float = 3.0  # within this.
     same_place_sigmas: float = 1.5  # A rival whose position is within this of the leader's adds nothing.
+    # A restart is a fault, wherever it is, if its variance is this many times the leader's.
+    sharp_ratio: float = 5.0
     fix_support_nats: float = 0.4  # Against moving the vehicle away, for each recent fix that was believed.
     # For each range, against a fault, which would else win by the model's own flaws.
     fault_rate_nats: float = 0.3

@@ -32,9 +32,13 @@ def slip(state: Gaussian, end: Index, turn_rad: float, jolt_m: float) -> None:
 
 
 @subroutine
-def change_kind(state: Gaussian, end: Index, before: Floats, levels: Floats) -> None:
-    """Widen a vehicle's states by what its new kind allows beyond the old."""
+def change_kind(state: Gaussian, end: Index, before: Floats, levels: Floats, lead_s: float) -> None:
+    """Widen a vehicle's states by what its new kind allows beyond the old. A bias that the old kind lacked
+    has been turning the heading for `lead_s` already."""
     cov = state[1]
+    bias_var = max(levels[GYRO_BIAS] ** 2 - before[GYRO_BIAS] ** 2, 0.0)
+    cov[HEADING, HEADING] += bias_var * lead_s**2
+    cov[HEADING, GYRO_BIAS] = cov[GYRO_BIAS, HEADING] = cov[HEADING, GYRO_BIAS] + bias_var * lead_s
     for i in range(GYRO_BIAS, VEHICLE_SIZE):
         if not CURRENT <= i <= CURRENT_SQUARED:
             cov[i, i] += max(levels[i] ** 2 - before[i] ** 2, 0.0)

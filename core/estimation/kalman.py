@@ -64,3 +64,10 @@ def fade(state: Gaussian, index: Index, kept: float, sigma: float) -> None:
     for j in range(len(mean)):
         cov[j, index] = cov[index, j] = kept * cov[index, j]
     mean[index], cov[index, index] = kept * mean[index], kept * cov[index, index] + sigma**2 * (1 - kept**2)
+
+
+@subroutine
+def wander(state: Gaussian, index: Index, share: float, sigma: float) -> None:
+    """Forget this share of what has been learnt of a state, which leaves it no vaguer than its prior."""
+    cov = state[1]
+    cov[index, index] += max(sigma**2 - cov[index, index], 0.0) * min(share, 1.0)

@@ -4,7 +4,7 @@ import cmath
 import math
 
 from gkcm.core.estimation import odometry as track
-from gkcm.core.estimation.kalman import Floats, Gaussian, Index, assign
+from gkcm.core.estimation.kalman import Floats, Gaussian, Index, assign, wander
 from gkcm.core.estimation.plane import dot, spread_of, vector
 from gkcm.core.estimation.products import add_step, carry_products, sink, stir_current
 from gkcm.core.estimation.states import (
@@ -90,8 +90,8 @@ def predict(state: Gaussian, end: Index, levels: Floats, step: Floats, depth_m: 
     if levels[CLOCK_DRIFT] > 0:
         slopes[CLOCK], slopes[CLOCK_DRIFT] = 1.0, dt
         assign(state, CLOCK, mean[CLOCK] + mean[CLOCK_DRIFT] * dt, 0.0)
-    for i in range(VEHICLE_SIZE):  # what is forgotten of an error leaves it no vaguer than its prior
-        cov[i, i] += max(levels[i] ** 2 - cov[i, i], 0.0) * min(abs(dt) / WANDER_S[i], 1.0)
+    for i in range(VEHICLE_SIZE):
+        wander(state, i, abs(dt) / WANDER_S[i], levels[i])
 
 
 @subroutine

@@ -17,7 +17,7 @@ from gkcm.core.tracking import channel as channels
 from gkcm.core.tracking.hypotheses import Beam, Hypothesis, first_state, gaussian, noise_m
 from gkcm.core.tracking.rows import FROM_CLIQUE, FROM_SURVEY, MIRRORED, Conclusion, Row
 from gkcm.core.tracking.selection import Child
-from gkcm.core.tracking.stepping import depth_of, follow_source
+from gkcm.core.tracking.stepping import depth_of, follow_source, layers_crossed
 
 _LEAST_WEIGHT = -1e6
 _LONGEST_ECHO_MEMORY = 40  # Pings.
@@ -46,7 +46,7 @@ def age(beam: Beam, slot: int, row: Row) -> None:
     range_m = max(ranging.expected(beam.means[beam.progress.leader], at), row.sigma_m)
     last_m = beacon.last_range_m or range_m
     seconds = abs(row.track[track.T] - beacon.last_t)
-    sunk = abs(depth_m - beacon.last_depth_m) / (tuning.path_depth_share * abs(depth_m) + tuning.path_depth_m)
+    sunk = layers_crossed(beam, depth_m - beacon.last_depth_m, depth_m)
     is_old = beacon.heard > 0
     stretch = abs(math.log(range_m / last_m))
     path_kept = is_old * math.exp(-sunk - stretch / tuning.path_ranges)

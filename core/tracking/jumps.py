@@ -64,7 +64,7 @@ def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size: float) ->
             hypothesis.reckoner = jump.reckoner
         for i in range(LEVELS):
             hypothesis.levels[i] = min(max(before.levels[i] * jump.factors[i], jump.least[i]), jump.most[i])
-        changes.change_kind(state, end, before.levels[:], hypothesis.levels[:])
+        changes.change_kind(state, end, before.levels[:], hypothesis.levels[:], tuning.kind_lead_s)
         if jump.forgets:
             changes.forget(state, end, hypothesis.levels[:])
         if jump.slips:

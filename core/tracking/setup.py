@@ -41,6 +41,8 @@ class Water:
         self._depths_m = {
             name: each.depth_m for name, each in setup.beacons.items() if each.depth_m is not None
         }
+        top_m, bottom_m = (each(map(abs, self._depths_m.values()), default=math.nan) for each in (min, max))
+        self._is_level = bottom_m - top_m < tuning.path_depth_share * top_m + tuning.path_depth_m
         self._refraction = Refraction(*setup.cast) if setup.cast else None
         self.sound_sigma = tuning.cast_sound_sigma if setup.cast else float(KINDS[0, SOUND_SCALE])
         self.var_ratio = 1.0 if setup.cast else tuning.position_var_ratio
@@ -58,7 +60,9 @@ class Water:
             heard.range_m,
             sigma_m,
             heard.sigma_m is not None,
-            tuning.path_sigma,
+            tuning.level_path_sigma
+            if self._is_level and heard.beacon in self._depths_m
+            else tuning.path_sigma,
             depth_m,
         )
         if heard.source_depth is not None:

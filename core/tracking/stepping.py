@@ -4,7 +4,7 @@ import math
 
 from gkcm.core.estimation import changes, motion, products
 from gkcm.core.estimation import odometry as track
-from gkcm.core.estimation.kalman import Floats, Gaussian, Index, assign, project, update
+from gkcm.core.estimation.kalman import Floats, Gaussian, Index, assign, project, update, wander
 from gkcm.core.estimation.plane import vector
 from gkcm.core.estimation.sensors import fix
 from gkcm.core.estimation.sensors.bearing import wrapped
@@ -70,16 +70,24 @@ def depth_prior(given_m: float, range_m: float, depth_m: float) -> tuple[float, 
 
 
 @subroutine
+def layers_crossed(beam: Beam, descent_m: float, depth_m: float) -> float:
+    """The sound speed changes fastest near the surface, so the layers there are the thinnest."""
+    return abs(descent_m) / (beam.tuning.path_depth_share * abs(depth_m) + beam.tuning.path_depth_m)
+
+
+@subroutine
 def travel(beam: Beam, row: Row, step: Floats) -> None:
     """Take the step, and tie the frame to the world if the row does."""
     end, depth_m = beam.means.shape[1], depth_of(row, beam.progress.mistakes)
     said = row.fix if row.kind == FIX else row.survey
     shift = said - vector(beam.means[beam.progress.leader], PLACE) if row.start_is_lost else row.shift
+    renewed = beam.tuning.layer_share**2 * layers_crossed(beam, step[track.DEPTH], depth_m)
     for h in range(len(beam.hypotheses)):
         if beam.hypotheses[h].weight > -math.inf:
-            state = gaussian(beam, h)
+            state, levels = gaussian(beam, h), beam.hypotheses[h].levels[:]
+            wander(state, SOUND_SCALE, renewed, levels[SOUND_SCALE])
             if step[track.T] != 0 or step[track.X] != 0 or step[track.Y] != 0:
-                motion.predict(state, end, beam.hypotheses[h].levels[:], step, depth_m)
+                motion.predict(state, end, levels, step, depth_m)
             if row.shift_var > 0:
                 changes.move_scene(state, end, shift, row.turn)
                 changes.loosen_scene(state, end, row.shift_var, row.turn_var)
@@ -100,10 +108,12 @@ def restart(beam: Beam, row: Row, edit: Edit) -> None:
 
     # The prior odds are those of the leader's own Gaussian, plus a small share that reaches anywhere.
     shift, room = edit.vehicle - vector(mean, PLACE), edit.vehicle_var
-    spread = (cov[PLACE, PLACE] + cov[PLACE + 1, PLACE + 1]) / 2 + room
+    own_var = (cov[PLACE, PLACE] + cov[PLACE + 1, PLACE + 1]) / 2
+    spread = own_var + room
     support = progress.fix_support * math.exp(-abs(row.track[track.T] - progress.fix_t) / fix.ERROR_LASTS_S)
     against = edit.elsewhere_nats + tuning.fix_support_nats * min(support, _MOST_FIX_SUPPORT)
-    near = room / spread * math.exp(-(abs(shift) ** 2) / spread / 2)
+    # With far more room than the leader has, it could slide onto an echo from the leader's own place.
+    near = room / spread * math.exp(-(abs(shift) ** 2) / spread / 2) * (room < tuning.sharp_ratio * own_var)
     far = math.exp(-against) * room / (abs(shift) ** 2 + room)
     progress.evidence += math.log(near + far) + progress.mistakes_nats - edit.mistakes_nats
     if far > near:

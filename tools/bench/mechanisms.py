@@ -29,7 +29,7 @@ MECHANISMS: dict[str, tuple[dict[str, Any], set[str]]] = {
     "Echoes off the surface": ({"surface_share": 0.0}, {SURVEY}),
     "Bursts of noise": ({"burst_run": 10**9}, {SURVEY}),
     "Near echoes": ({"near_echo_sigmas": 0.0, "still_echo_sigmas": 0.0}, {SURVEY}),
-    "Each path's sound speed": ({"path_sigma": 0.0}, {SURVEY}),
+    "Each path's sound speed": ({"path_sigma": 0.0, "level_path_sigma": 0.0}, {SURVEY}),
     "Clock drift": ({"clock_drift_mps": 1e-9}, {SURVEY}),
     "The position's two allowances": ({"position_var_ratio": 1.0, "near_miss_share": 0.0}, {SURVEY}),
 }

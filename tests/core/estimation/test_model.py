@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from gkcm.core.estimation import changes, motion, odometry, products
+from gkcm.core.estimation import changes, correction, kalman, motion, odometry, products
 from gkcm.core.estimation import states as s
 from gkcm.core.estimation.odometry import Track
 from gkcm.core.estimation.sensors import bearing, echo, fix
@@ -225,6 +225,33 @@ def test_tightening_makes_the_products_vary_with_their_factors():
     assert state[1][np.ix_(at[:3], at[:3])] / 1e-8 == pytest.approx(slopes @ slopes.T, rel=0.01, abs=0.01)
 
 
+def ranged(cov):
+    """A scene with this covariance, after ranges to both beacons that move the vehicle by some metres."""
+    mean = scene()
+    mean[s.CURRENT : s.CURRENT_SQUARED + 1] = mean[[A + s.OFFSET_DOT_CURRENT, B + s.OFFSET_DOT_CURRENT]] = 0
+    slopes = np.eye(SIZE)
+    slopes[geometry(mean, DEPTH_M)[0]] = numerical(lambda each: np.array(geometry(each, DEPTH_M)[1]), mean)
+    state = gaussian(mean, slopes @ cov @ slopes.T)
+    for at, miss_m in ((A, 6.0), (B, -5.0), (A, -1.0), (B, 1.0)):
+        innovation = ranging.innovation(state, at, ranging.expected(state[0], at) + miss_m, 0.1)
+        correction.correct(state, innovation, kalman.project(state) + 1.0)
+        products.tighten(state, at, DEPTH_M, 0.0)
+    return state
+
+
+@pytest.mark.parametrize("is_surveyed", [True, False])
+def test_ranges_from_one_place_say_nothing_of_the_heading(is_surveyed):
+    """Among surveyed beacons the heading's error is the vehicle's own. Otherwise it turns the whole scene."""
+    turn = np.zeros(SIZE)
+    turn[s.HEADING] = 0.05
+    for at in () if is_surveyed else (s.PLACE, A, B):
+        turn[at : at + 2] = 0.05 * scene()[[at + 1, at]] * (-1, 1)
+    sigmas = np.zeros(SIZE)
+    sigmas[[s.PLACE, s.PLACE + 1]], sigmas[[A, A + 1, B, B + 1]] = 2.0, 0.1
+    cov = ranged(np.diag(sigmas**2) + np.outer(turn, turn))[1]
+    assert math.sqrt(cov[s.HEADING, s.HEADING]) == pytest.approx(0.05, rel=0.01)
+
+
 @pytest.mark.parametrize("water", s.WATERS)
 @pytest.mark.parametrize("reckoner", ["inertial", "compass", "gyro", "as configured", "adrift"])
 def test_the_covariance_is_that_of_sampled_vehicles(reckoner, water):
@@ -235,7 +262,7 @@ def test_the_covariance_is_that_of_sampled_vehicles(reckoner, water):
     for t, (place, yaw) in enumerate(zip(places, yaws, strict=True)):
         track.append(Odometry(t, place.real, place.imag, yaw), odometry.Step.USUAL)
     state = gaussian(np.zeros(B), np.zeros((B, B)))
-    changes.change_kind(state, A, np.zeros(len(levels)), levels)
+    changes.change_kind(state, A, np.zeros(len(levels)), levels, 0.0)
     products.place_beacon(state, A, 300 - 100j, 4.0, (30.0, 1.0, 0.0), 0.0)
     for step in np.diff(track.poses[:201:20], axis=0):
         motion.predict(state, B, levels, step, 0.0)
