@@ -21,6 +21,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -88,16 +89,21 @@ class _CheckedFile(IndexDataCacheFile):
 
 
 class _ForgivingCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], is_outermost: bool) -> None:
         super().__init__(function)
+        self._is_outermost = is_outermost
         digest = _source_digest(Path(function.__code__.co_filename))
         self._cache_file = _CheckedFile(self.cache_path, self._impl.filename_base, digest)
         self._carried_file = _CheckedFile(str(carried_folder()), self._impl.filename_base, digest)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first set up its whole compiler, which takes 15 MB. Machine code needs only the runtime.
+        rtsys.initialize(context)
         compiled = self._load_own(signature, context) or self._load_carried(signature, context)
         if compiled is None:
             _announce(COMPILING)
+        elif self._is_outermost:
+            compiled.library._shared_module = None
         return compiled
 
     def _load_carried(self, signature: Any, context: Any) -> Any:
@@ -109,7 +115,7 @@ class _ForgivingCache(FunctionCache):
 
     def _load_own(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            return self._load_overload(signature, context)
         except Exception as error:  # damaged bytes can raise anything
             _log.warning("damaged kernel cache in %s (%r): compiling afresh", self.cache_path, error)
             try:
@@ -130,13 +136,19 @@ class _NoCache(NullCache):
         _announce("compiling the kernels, as every start will until NUMBA_CACHE_DIR names a writable folder")
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, is_outermost: bool = False) -> Function:
     """Compile at the first call. The GIL is released, NaN keeps its meaning, and x / 0 does not raise."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     if not numba.config.DISABLE_JIT:
         try:
-            compiled._cache = _ForgivingCache(function)
+            compiled._cache = _ForgivingCache(function, is_outermost)
         except (RuntimeError, OSError) as error:
             _log.debug("no kernel cache for %s: %s", function.__name__, error)
             compiled._cache = _NoCache()
     return cast(Function, compiled)
+
+
+def outermost_kernel(function: Function) -> Function:
+    """A large kernel that only Python calls. Once it is loaded, it lets go of the LLVM code with which
+    another kernel would link to it."""
+    return kernel(function, is_outermost=True)

@@ -13,7 +13,7 @@ from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.states import VEHICLE_SIZE
 from gkcm.core.numerics.bitset import Indices
-from gkcm.core.numerics.jit import kernel
+from gkcm.core.numerics.jit import kernel, outermost_kernel
 from gkcm.core.numerics.records import Table
 from gkcm.core.tracking import fixing, hearing, jumps, selection, stepping
 from gkcm.core.tracking.hypotheses import LAG, Beam
@@ -22,7 +22,7 @@ from gkcm.core.tracking.rows import DEPTH_SIGN, FIX, NAMELESS_RANGE, TICK, TRACK
 _LEAST_SHARE = 1e-3  # A hypothesis that weighs less is left out of the position.
 
 
-@kernel
+@outermost_kernel
 def advance(
     means: Floats,
     covs: Floats,

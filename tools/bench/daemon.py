@@ -157,7 +157,7 @@ def _run_filter(bench: Bench) -> None:
     rows: list[list[Cell]] = [
         ["Ready, with the kernels cached (s)", ready_s, 3],
         ["Resumed after kill -9 (s)", resume_s if is_resumed else "it did not resume", 5],
-        ["Peak resident memory (MB)", peak_mb, 220],
+        ["Peak resident memory (MB)", peak_mb, 180],
         [f"Growth from {settled:,} to {total:,} ranges (MB)", resident_mb[1] - resident_mb[0], 2],
         ["Ranges, each with a pose, in a processor second", total / work_s if work_s else None, None],
         ["Share of the ranges accepted", health.next_seq["inlier"] / total, None],
