@@ -140,6 +140,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # After this many, a lost vehicle may be placed though some beacons still disagree.
     found_ranges: int = 24
     audit_ranges: int = 48  # Between two trials of loosened surveys.
+    loose_delay_m: float = 30.0  # The least sigma of a delay that all beacons share. It is 40 ms.
     restart_rest: int = 6  # Ranges between two proposals. It doubles each time that one is made,
     longest_restart_rest: int = 96  # up to this.
     restart_sigma_m: float = 3.0  # Of a proposed place,

@@ -40,7 +40,7 @@ _DRIFT_SHARE = 0.01  # Of the way from the middle range, by which the track may 
 _CLOSE_NATS = 4.0  # A fit that is this near the best is worth a trial too.
 _MOST_PROPOSALS = 2
 _HEARD_SHARE = 0.3  # A fit speaks for a survey if it explains this share of the beacon's ranges.
-LOOSE_SURVEY_M = 50.0  # The sigma of a survey that is on trial.
+LOOSE_SURVEY_M = 50.0  # The sigma of a survey or a turnaround that is on trial.
 
 
 class Variant(NamedTuple):
@@ -52,16 +52,17 @@ class Variant(NamedTuple):
     swapped: tuple[int, ...] = ()
 
 
-def survey_birth(window: Window, index: int, said: int, is_loose: bool = False) -> Birth:
-    """A track that begins at a row from the survey in the row `said`."""
+def survey_birth(window: Window, index: int, said: int, doubt: Doubt = Doubt.AS_SURVEYED) -> Birth:
+    """A track that begins at a row from the survey in the row `said`, loosened where it is doubted."""
     row, slot = window.rows[said], window.rows["slot"][index]
-    origin, variance = (
-        (FROM_LOOSE_SURVEY, LOOSE_SURVEY_M**2) if is_loose else (FROM_SURVEY, row["survey_var"])
-    )
     edit = Edit(
-        birth=origin, slot=slot, place=row["survey"], place_var=variance, depth_m=row["beacon_depth_m"]
+        birth=FROM_SURVEY if doubt is Doubt.AS_SURVEYED else FROM_LOOSE_SURVEY,
+        slot=slot,
+        place=row["survey"],
+        place_var=LOOSE_SURVEY_M**2 if doubt is Doubt.LOOSE_SURVEY else row["survey_var"],
+        turnaround_var=LOOSE_SURVEY_M**2 * (doubt is Doubt.WRONG_TURNAROUND),
+        depth_m=row["beacon_depth_m"],
     )
-    doubt = Doubt.LOOSE_SURVEY if is_loose else Doubt.AS_SURVEYED
     return Birth(doubt, index, edit, np.flatnonzero(window.rows["slot"] == slot))
 
 

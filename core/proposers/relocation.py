@@ -21,7 +21,7 @@ from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.records import blank
 from gkcm.core.proposers.mistakes import LOOSE_SURVEY_M, Scene, survey_birth
 from gkcm.core.tracking.beacon import Beacon, Life
-from gkcm.core.tracking.edits import Proposal, Restart
+from gkcm.core.tracking.edits import Doubt, Proposal, Restart
 from gkcm.core.tracking.explanation import leading, vehicle_at
 from gkcm.core.tracking.rivals import Rivals
 from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, FIX, FROM_SURVEY
@@ -54,6 +54,7 @@ class RelocationState(Struct):
     cliques: Pace = field(default_factory=Pace)
     mistakes: Pace = field(default_factory=Pace)
     audits: Pace = field(default_factory=Pace)
+    audits_delays: bool = False  # The last audit tried the turnarounds, so the next tries the surveys.
     depths: Pace = field(default_factory=Pace)
     fixes: Pace = field(default_factory=Pace)
 
@@ -100,26 +101,34 @@ class Relocation:
             yield from self._other_depth_sign(index)
 
     def _audit(self) -> Iterator[Restart]:
-        """Take the whole window again with each of the most strained surveys loosened in turn, and the others
-        believed. That is done while one is clearly strained or the leader blames a common delay, which one
-        wrong survey can pass for, and in any case before the window loses the start."""
+        """Take the whole window again with one thing loosened at a time. Audits take turns: one tries a delay
+        that all beacons share and each strained beacon's turnaround, and the next tries their surveys. Any
+        of those can pass for another.
+
+        That is done while a beacon is clearly strained or the leader blames a delay, and in any case twice
+        before the window loses the start."""
         leader, strains, firsts = self._rivals.leader, self._strains(), self._first_rows()
-        progress = leader.beam.progress[0]
-        tied = [name for name in firsts if leader.track(self._beacons[name].slot).origin == FROM_SURVEY]
+        state, tuning, progress = self.state, self._tuning, leader.beam.progress[0]
         is_last_chance = (
-            0 <= self._setup.settings.window * len(firsts) - self.state.heard < self._tuning.audit_ranges
+            0 <= self._setup.settings.window * len(firsts) - state.heard < 2 * tuning.audit_ranges
         )
-        is_doubted = progress["mistakes"] & DELAYED or any(strains[name] > _STRAIN_SIGMAS for name in tied)
+        is_doubted = progress["mistakes"] & DELAYED or any(strains[name] > _STRAIN_SIGMAS for name in firsts)
         if (
             len(firsts) + bool(progress["fixes_for"]) < 3
             or progress["mistakes"] & ~DELAYED
-            or not (is_last_chance or (is_doubted and self.state.audits.is_due()))
+            or not (is_last_chance or (is_doubted and state.audits.is_due()))
         ):
             return
-        self.state.audits.back_off(1, self._tuning.longest_restart_rest)
-        for suspect in sorted(firsts, key=lambda name: -strains[name])[: self._tuning.rivals]:
-            restart = self._afresh(firsts, suspect)
-            restart.edit.mistakes, restart.edit.delay_m = 0, 0.0
+        state.audits_delays = not state.audits_delays
+        if not state.audits_delays:
+            state.audits.back_off(1, tuning.longest_restart_rest)
+        doubt = Doubt.WRONG_TURNAROUND if state.audits_delays else Doubt.LOOSE_SURVEY
+        trials = [{name: doubt} for name in sorted(firsts, key=lambda name: -strains[name])]
+        if state.audits_delays and not progress["mistakes"]:
+            trials.insert(0, {})
+        for suspects in trials[: tuning.rivals]:
+            restart = self._afresh(firsts, suspects)
+            restart.edit.mistakes, restart.edit.delay_m = 0 if suspects else DELAYED, 0.0
             yield restart
 
     def _other_depth_sign(self, index: int) -> Iterator[Restart]:
@@ -131,7 +140,7 @@ class Relocation:
         if longer_m > row["sigma_m"] and not mistakes & DEPTH_SIGN and self.state.depths.is_due():
             self.state.depths.back_off(1, self._tuning.longest_restart_rest)
             if firsts := self._first_rows():
-                restart = self._afresh(firsts)
+                restart = self._afresh(firsts, {})
                 restart.edit.mistakes |= DEPTH_SIGN
                 yield restart
 
@@ -142,8 +151,8 @@ class Relocation:
         owns = {each.name: self._window.of(each.number) for each in self._surveyed()}
         return {name: int(own[is_moored[own].argmax()]) for name, own in owns.items() if is_moored[own].any()}
 
-    def _afresh(self, firsts: dict[str, int], suspect: str | None = None) -> Restart:
-        """A restart near the leader's place, with each beacon from its survey. A suspect's is loosened.
+    def _afresh(self, firsts: dict[str, int], suspects: Mapping[str, Doubt]) -> Restart:
+        """A restart near the leader's place, with each beacon from its survey. A suspect is loosened.
 
         So vague a start could follow an echo, so it is told which first ranges the leader calls direct. One
         such range alone shows nothing, since any range fits a vague start."""
@@ -151,7 +160,7 @@ class Relocation:
         mean, cov = vehicle_at(beam, self._window.rows["track"][start])
         births = []
         for name, first in firsts.items():
-            birth = survey_birth(self._window, first, first, name == suspect)
+            birth = survey_birth(self._window, first, first, suspects.get(name, Doubt.AS_SURVEYED))
             hinted = birth.rows[birth.rows >= first][:_HINTED_RANGES]
             hints = np.maximum(2 * self._rivals.leader.conclusions["chance"][hinted] - 1, 0.0)
             births.append(birth._replace(hinted=hinted, hints=hints * (hints.sum() > 1)))

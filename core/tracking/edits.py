@@ -29,6 +29,12 @@ class Doubt(_Entry, Enum):
     BEACON_MOVED = 3.0, "A beacon has been dragged, since its track has been silent for longer than a shadow."
     AS_SURVEYED = 0.0, "A beacon is where its survey says."
     LOOSE_SURVEY = 8.0, "A survey is some tens of metres wrong."
+    # Where the vehicle stays on one side of a beacon, this looks like a wrong survey, which is more usual.
+    WRONG_TURNAROUND = (
+        13.0,
+        "One beacon's turnaround is wrong.",
+        "the ranges of beacon {name} are {delay_m:+.0f} m off: check its turnaround_ms, and its survey",
+    )
     WRONG_SURVEY = (
         18.0,
         "A surveyed beacon may be anywhere.",
@@ -140,7 +146,16 @@ class Restart(NamedTuple):
 
 
 Proposal = Birth | Restart
-_BIRTH_FIELDS = ("birth", "slot", "place", "place_var", "depth_m", "noise_ratio", "direct_share")
+_BIRTH_FIELDS = (
+    "birth",
+    "slot",
+    "place",
+    "place_var",
+    "turnaround_var",
+    "depth_m",
+    "noise_ratio",
+    "direct_share",
+)
 _RESTART_FIELDS = ("vehicle", "vehicle_var", "heading", "heading_var", "delay_m", "scale", "mistakes")
 
 

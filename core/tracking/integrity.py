@@ -169,6 +169,8 @@ def _mistakes(tracker: Tracker) -> Iterator[str]:
     for name, error_m in sites.survey_errors_m(tracker).items():
         if error_m is not None:
             yield Doubt.WRONG_SURVEY.advice.format(name=name, error_m=error_m)
+        if (delay_m := sites.turnaround_error_m(tracker, tracker.beacons[name])) is not None:
+            yield Doubt.WRONG_TURNAROUND.advice.format(name=name, delay_m=delay_m)
 
 
 def _sources(tracker: Tracker) -> Iterator[str]:

@@ -16,7 +16,7 @@ NOWHERE = complex(math.nan, math.nan)
 
 # What a row is. A tick only moves time on, and a nameless range may be of any beacon.
 TICK, RANGE, NAMELESS_RANGE, FIX = integers(range(4))
-# Where a beacon's track comes from. A loose survey is one that may be tens of metres wrong.
+# Where a beacon's track comes from. A loose survey's place or turnaround may be tens of metres wrong.
 NO_TRACK, FROM_SURVEY, FROM_LOOSE_SURVEY, FROM_CLIQUE = integers(range(4))
 # The mistakes in the set-up that an explanation may hold, as bits.
 MIRRORED, DEPTH_SIGN, DELAYED, SWAPPED, SCALED = integers((1, 2, 4, 8, 16))
@@ -58,6 +58,7 @@ class Edit(Struct):
     slot: int = -1
     place: complex = 0j  # A survey, or a clique's offset from the vehicle in the odometry's axes.
     place_var: float = 0.0
+    turnaround_var: float = 0.0  # Beyond the usual prior, where the turnaround is on trial.
     depth_m: float = math.nan  # In place of the row's, where two beacons' names are swapped.
     noise_ratio: float = 1.0  # Over the declared noise.
     direct_share: float = 0.0  # Of its ranges so far, or 0 if none has been heard.

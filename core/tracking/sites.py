@@ -3,7 +3,15 @@
 import math
 from typing import NamedTuple
 
-from gkcm.core.estimation.states import BEACON_SIZE, HEADING, PLACE, SLANT_SQUARED, VEHICLE_SIZE
+from gkcm.core.estimation.states import (
+    BEACON_SIZE,
+    HEADING,
+    PLACE,
+    SLANT_SQUARED,
+    TURNAROUND,
+    TURNAROUND_SIGMA_M,
+    VEHICLE_SIZE,
+)
 from gkcm.core.limits import SURVEY_SIGMAS
 from gkcm.core.tracking.beacon import Beacon
 from gkcm.core.tracking.explanation import leading
@@ -55,3 +63,10 @@ def survey_errors_m(tracker: Tracker) -> dict[str, float | None]:
                 if abs(site.place - survey) ** 2 > SURVEY_SIGMAS**2 * variance:
                     errors_m[name] = abs(site.place - survey)
     return errors_m
+
+
+def turnaround_error_m(tracker: Tracker, beacon: Beacon) -> float | None:
+    """By how much a tracked beacon's turnaround makes its ranges too long, if that is clearly a mistake."""
+    (mean, cov, _), at = leading(tracker.rivals.leader.shown), site_of(tracker, beacon).at + TURNAROUND
+    is_clear = mean[at] ** 2 > SURVEY_SIGMAS**2 * (cov[at, at] + TURNAROUND_SIGMA_M**2)
+    return float(mean[at]) if is_clear else None

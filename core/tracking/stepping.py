@@ -8,12 +8,13 @@ from gkcm.core.estimation.kalman import Floats, Gaussian, Index, assign, project
 from gkcm.core.estimation.plane import vector
 from gkcm.core.estimation.sensors import fix
 from gkcm.core.estimation.sensors.bearing import wrapped
-from gkcm.core.estimation.states import CLOCK, CLOCK_DRIFT, DEPTH, HEADING, PLACE, SOUND_SCALE
+from gkcm.core.estimation.states import CLOCK, CLOCK_DRIFT, DEPTH, HEADING, PLACE, SOUND_SCALE, TURNAROUND
 from gkcm.core.limits import DEPTH_SIGMA_M
 from gkcm.core.numerics.bitset import subroutine
 from gkcm.core.tracking import channel
 from gkcm.core.tracking.hypotheses import Beam, first_state, gaussian
 from gkcm.core.tracking.rows import (
+    DELAYED,
     DEPTH_SIGN,
     FIX,
     FROM_CLIQUE,
@@ -112,12 +113,14 @@ def restart(beam: Beam, row: Row, edit: Edit) -> None:
     spread = own_var + room
     support = progress.fix_support * math.exp(-abs(row.track[track.T] - progress.fix_t) / fix.ERROR_LASTS_S)
     against = edit.elsewhere_nats + tuning.fix_support_nats * min(support, _MOST_FIX_SUPPORT)
-    # With far more room than the leader has, it could slide onto an echo from the leader's own place.
-    near = room / spread * math.exp(-(abs(shift) ** 2) / spread / 2) * (room < tuning.sharp_ratio * own_var)
+    near = room / spread * math.exp(-(abs(shift) ** 2) / spread / 2)
     far = math.exp(-against) * room / (abs(shift) ** 2 + room)
-    progress.evidence += math.log(near + far) + progress.mistakes_nats - edit.mistakes_nats
     if far > near:
         progress.fixes_for, progress.fixes_against, progress.fix_support = 0, progress.fixes_for, 0.0
+    elif room > tuning.sharp_ratio * own_var:
+        # With far more room than the leader has, it could slide onto an echo from the leader's own place.
+        near *= math.exp(-edit.elsewhere_nats)
+    progress.evidence += math.log(near + far) + progress.mistakes_nats - edit.mistakes_nats
 
     toggled = progress.mistakes ^ edit.mistakes
     for slot in range(len(beam.tracks)):
@@ -146,13 +149,18 @@ def restart(beam: Beam, row: Row, edit: Edit) -> None:
     mean[SOUND_SCALE] = edit.scale - 1
     cov[SOUND_SCALE, SOUND_SCALE] *= edit.scale**2
     slopes[CLOCK_DRIFT] = row.track[track.T] - progress.start_t
-    assign(state, CLOCK, edit.delay_m, (_DELAY_SHARE * edit.delay_m) ** 2)
+    assign(
+        state,
+        CLOCK,
+        edit.delay_m,
+        (tuning.loose_delay_m * bool(edit.mistakes & DELAYED)) ** 2 + (_DELAY_SHARE * edit.delay_m) ** 2,
+    )
 
 
 @subroutine
 def begin_track(beam: Beam, slot: int, row: Row, edit: Edit) -> None:
     """Start a beacon's states as the edit says, or else from the survey in its row."""
-    beacon, progress, tuning = beam.tracks[slot], beam.progress, beam.tuning
+    beacon, progress, tuning, at = beam.tracks[slot], beam.progress, beam.tuning, first_state(slot)
     origin, place, place_var = edit.birth, edit.place, edit.place_var
     if not origin:
         origin, place, place_var = FROM_SURVEY, row.survey, row.survey_var
@@ -167,9 +175,8 @@ def begin_track(beam: Beam, slot: int, row: Row, edit: Edit) -> None:
     depth = depth_prior(given_m, row.range_m, depth_of(row, progress.mistakes))
     for h in range(len(beam.hypotheses)):
         if beam.hypotheses[h].weight > -math.inf:
-            products.place_beacon(
-                gaussian(beam, h), first_state(slot), place, place_var, depth, row.range_m * is_clique
-            )
+            products.place_beacon(gaussian(beam, h), at, place, place_var, depth, row.range_m * is_clique)
+            beam.covs[h, at + TURNAROUND, at + TURNAROUND] += edit.turnaround_var
             beam.spells[h, slot].has_missed, beam.spells[h, slot].since_echo = False, 0
     channel.open_channel(beam.channels[slot], ratio, edit.direct_share, tuning)
     is_free = is_clique or not math.isnan(row.source.real)

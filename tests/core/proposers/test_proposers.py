@@ -90,6 +90,28 @@ def test_swapped_names_take_over_from_the_mirror_image_that_fitted_them_at_first
     assert named >= 7
 
 
+@pytest.mark.parametrize(
+    ("late_m", "words"),
+    [
+        ({"a": -20, "b": -20, "c": -20}, "every range is -(1[7-9]|2[0-3]) m"),
+        ({"b": 60}, "b are [+](5[6-9]|6[0-4]) m"),
+    ],
+)
+def test_the_audit_names_an_error_in_the_turnarounds(late_m, words):
+    """The vehicle passes all sides of beacon b. From one side, its delay would look like a wrong survey."""
+    delayed = spoiled(
+        Range, lambda heard: replace(heard, range_m=heard.range_m + late_m.get(heard.beacon, 0))
+    )
+    beacons, named = THREE | {"b": (110.0, 60.0, 60.0)}, 0
+    known = {name: BeaconSettings(x=x, y=y, depth_m=depth_m) for name, (x, y, depth_m) in beacons.items()}
+    for seed in range(6):
+        log = dive(lawnmower(4), beacons, seed=seed, outliers=0.2, sigma_m=0.5, depth=lambda t: 30.0)
+        range_filter, _ = filtered(map(delayed, log.inputs), only(audit_ranges=48), beacons=known)
+        advice = " ".join(range_filter.status().advice)
+        named += bool(re.search(words, advice)) and error_m(range_filter, log) < 5
+    assert named >= 5
+
+
 def test_the_descent_shows_a_depth_of_the_wrong_sign_without_the_fit_of_mistakes():
     for seed in range(3):
         log = dive(lawnmower(3, 80), THREE, seed=seed, outliers=0.2, depth=lambda t: min(0.5 * t, 100.0))

@@ -8,7 +8,7 @@ import pytest
 
 from gkcm.core.settings import FrameSettings
 from gkcm.core.tracking.edits import Birth, Doubt, Restart
-from gkcm.core.tracking.rows import DELAYED, FROM_LOOSE_SURVEY, Edit
+from gkcm.core.tracking.rows import FROM_LOOSE_SURVEY, SWAPPED, Edit
 from support.engine import NO_PROPOSERS, SURVEYS, THREE, error_m, filtered, sigma_m
 from support.navigation import new_frame
 from support.sea import dive, feed, lawnmower, legs
@@ -44,11 +44,11 @@ def test_a_doubt_costs_its_prior_odds_and_leaves_the_leader_alone():
     _, rivals = stuck(dive(lawnmower(1), THREE, depth=lambda t: 0.0), 60)
     before, edits = rivals.leader.evidence, rivals.leader.edits.tobytes()
     rivals.try_out(restart(0j))
-    rivals.try_out(restart(0j, mistakes=DELAYED))
+    rivals.try_out(restart(0j, mistakes=SWAPPED))
     rivals.catch_up(fully=True)
-    _, plain, delayed = rivals.explanations
+    _, plain, swapped = rivals.explanations
     rate_nats = rivals.setting.tuning.loose_rate_nats * (len(rivals.window) - 1) / len(THREE)
-    assert plain.evidence - delayed.evidence == pytest.approx(Doubt.COMMON_DELAY.nats + rate_nats)
+    assert plain.evidence - swapped.evidence == pytest.approx(Doubt.NAMES_SWAPPED.nats + rate_nats)
     assert (rivals.leader.evidence, rivals.leader.edits.tobytes()) == (before, edits)
 
 
