@@ -14,6 +14,7 @@ from gkcm.core import limits
 from gkcm.core.estimation.odometry import Step, T, Track
 from gkcm.core.intake import LARGEST_T, SAME_TIME_S, SIGMA_LIMITS_M, Intake, fault_in, is_usable, plain
 from gkcm.core.measurements import FilterStatus, Fix, Odometry, Outcome, Place, Position, Range, Verdict
+from gkcm.core.numerics.jit import rare_collections
 from gkcm.core.settings import BeaconSettings, FilterSettings, FrameSettings, require_within
 from gkcm.core.storage import snapshot
 from gkcm.core.tracking import readout
@@ -213,6 +214,7 @@ class RangeFilter:
                     self._tracker.log.on_range(id, heard, Outcome.REJECTED, Reason.NO_ODOMETRY)
 
 
+@rare_collections()
 def compile_kernels() -> None:
     """Compile every kernel that the filter calls, or load it from the cache, by filtering a short dive."""
     for surveys in ({}, {name: BeaconSettings(x=300 * k, y=90, depth_m=0) for k, name in enumerate("ab")}):

@@ -139,7 +139,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     setup_ranges: int = 48  # That the fit of mistakes in the set-up takes. Zero switches it off.
     # After this many, a lost vehicle may be placed though some beacons still disagree.
     found_ranges: int = 24
-    audit_ranges: int = 48  # Between two trials of loosened surveys.
+    audit_ranges: int = 48  # Between two trials of loosened surveys or turnarounds.
     loose_delay_m: float = 30.0  # The least sigma of a delay that all beacons share. It is 40 ms.
     restart_rest: int = 6  # Ranges between two proposals. It doubles each time that one is made,
     longest_restart_rest: int = 96  # up to this.

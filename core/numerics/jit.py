@@ -10,12 +10,13 @@ this architecture, perhaps on another computer. Those are only read.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import logging
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -42,6 +43,17 @@ def compile_command(module: str) -> list[str]:
     """A process that calls the module's `compile_kernels`, for a parent that has already said so."""
     code = f"import {__name__} as jit, {module} as module; jit._announced = True; module.compile_kernels()"
     return [sys.executable, "-P", "-c", code]  # -P keeps the working directory off the module path
+
+
+@contextlib.contextmanager
+def rare_collections() -> Iterator[None]:
+    """numba makes so many objects that Python's garbage collector would take a twentieth of its time."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000, 20, 100)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _announce(notice: str) -> None:

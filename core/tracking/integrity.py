@@ -13,7 +13,7 @@ from gkcm.core.tracking.edits import MISTAKES, Doubt
 from gkcm.core.tracking.explanation import Explanation, leading
 from gkcm.core.tracking.hypotheses import BeaconTrack, Progress
 from gkcm.core.tracking.rivals import faults
-from gkcm.core.tracking.rows import FROM_CLIQUE, FROM_SURVEY, MIRRORED, SWAPPED
+from gkcm.core.tracking.rows import DELAYED, FROM_CLIQUE, FROM_SURVEY, MIRRORED, SWAPPED
 from gkcm.core.tracking.tracker import Tracker
 
 _APART_SIGMAS = 5.0  # Two explanations that are this far apart cannot both be near the truth.
@@ -156,6 +156,8 @@ def _mistakes(tracker: Tracker) -> Iterator[str]:
         "scale": 1 + mean[SOUND_SCALE],
         "names": " and ".join(swapped),
     }
+    if abs(mean[CLOCK]) < states.TURNAROUND_SIGMA_M:  # A trial of a common delay can win without needing one.
+        mistakes &= ~DELAYED
     yield from (doubt.advice.format(**figures) for bit, doubt in MISTAKES.items() if mistakes & bit)
     # A gyro's drift turns the odometry too, but is no mistake.
     drift_rad = mean[GYRO_BIAS] * _progress(leader).track[track.T]

@@ -53,6 +53,7 @@ class Water:
         depth_m = (
             self._depths_m.get(heard.beacon, math.nan) if heard.source_depth is None else heard.source_depth
         )
+        is_level = self._is_level and heard.beacon in self._depths_m
         row = Row(
             place,
             RANGE,
@@ -60,9 +61,7 @@ class Water:
             heard.range_m,
             sigma_m,
             heard.sigma_m is not None,
-            tuning.level_path_sigma
-            if self._is_level and heard.beacon in self._depths_m
-            else tuning.path_sigma,
+            tuning.level_path_sigma if is_level else tuning.path_sigma,
             depth_m,
         )
         if heard.source_depth is not None:

@@ -149,12 +149,8 @@ def restart(beam: Beam, row: Row, edit: Edit) -> None:
     mean[SOUND_SCALE] = edit.scale - 1
     cov[SOUND_SCALE, SOUND_SCALE] *= edit.scale**2
     slopes[CLOCK_DRIFT] = row.track[track.T] - progress.start_t
-    assign(
-        state,
-        CLOCK,
-        edit.delay_m,
-        (tuning.loose_delay_m * bool(edit.mistakes & DELAYED)) ** 2 + (_DELAY_SHARE * edit.delay_m) ** 2,
-    )
+    loose_m = tuning.loose_delay_m if edit.mistakes & DELAYED else 0.0
+    assign(state, CLOCK, edit.delay_m, loose_m**2 + (_DELAY_SHARE * edit.delay_m) ** 2)
 
 
 @subroutine

@@ -30,6 +30,8 @@ MECHANISMS: dict[str, tuple[dict[str, Any], set[str]]] = {
     "Bursts of noise": ({"burst_run": 10**9}, {SURVEY}),
     "Near echoes": ({"near_echo_sigmas": 0.0, "still_echo_sigmas": 0.0}, {SURVEY}),
     "Each path's sound speed": ({"path_sigma": 0.0, "level_path_sigma": 0.0}, {SURVEY}),
+    "The sound speed's change with depth": ({"layer_share": 0.0}, {SURVEY}),
+    "The price of a sharp leader's restart": ({"sharp_ratio": 1e12}, {SURVEY}),
     "Clock drift": ({"clock_drift_mps": 1e-9}, {SURVEY}),
     "The position's two allowances": ({"position_var_ratio": 1.0, "near_miss_share": 0.0}, {SURVEY}),
 }
