@@ -37,11 +37,14 @@ from gkcm.tools.solution.sensors import TURNAROUND
 
 _GAIN_NATS = 1.0  # for which a level is changed
 _WATER_NATS = 10.0  # the prior odds against a clock that drifts, and against beacons that swing
-_SLOW_NATS = 3.0  # likewise against slow errors in the ranges
+_SLOW_NATS = 3.0  # likewise against slow errors in the ranges, and against bent paths
 # Likewise against each factor of e by which a drift exceeds the configured one. A drift can mimic what the
 # model of the ranges lacks, and gains a little from each range by that, so the odds grow with their number.
 _DRIFT_NATS, _DRIFT_NATS_EACH = 3.0, 0.01
 _DELAY_NATS_EACH = 0.03  # likewise against a long delay, which can mimic paths that bend round an obstacle
+# Paths that bend round obstacles are longer than the straight ones by shares such as these. Without that
+# freedom, the track would stretch to fit them.
+_BENT_PATH_SIGMAS = (0.03, 0.1, 0.3)
 _HELD = 0.01  # of its level, for a bias that is not freed
 _FORGOTTEN_M = 300.0  # the sigma of a turnaround that nobody gave: 0.4 s
 _LEAST_FORGOTTEN_M = 3 * TURNAROUND_SIGMA_M  # less is a transponder's usual error
@@ -112,8 +115,7 @@ def with_forgotten_turnarounds(graph: Graph) -> Graph:
 
 
 def _with_long_delay(graph: Graph, level: Index) -> Graph | None:
-    kind, weights = graph.problem.kind.copy(), graph.weights()
-    kind[level] = _FORGOTTEN_M
+    kind, weights = _with_level(graph.problem.kind, level, _FORGOTTEN_M), graph.weights()
     if (rival := graph.as_kind(kind)).log_evidence(weights) < graph.log_evidence(weights) + _GAIN_NATS:
         return None
     rival = rival.optimise(is_far=True)
@@ -183,15 +185,21 @@ def _likeliest(graph: Graph) -> Floats:
         still[SWING], still[SLOW_LEVEL] = 0.0, best[SLOW_LEVEL] or noise_m
         still[PLACE : PLACE + 2] = min(best[PLACE], 1.0)
         best = better(best, [tuned(still)])
-    best = best.copy()
-    best[PATH_LEVEL] = graph.problem.path_sigma * _HELD  # It comes last, or it would stand in for the others.
+    # The paths' scales come last, or they would stand in for the other biases.
+    best = _with_level(best, PATH_LEVEL, graph.problem.path_sigma * _HELD)
     for bias, level, nats in _biases(graph):
         if bias == TURNAROUND_LEVEL and best[bias] > level:
             continue
-        without, free = best.copy(), best.copy()
-        without[bias], free[bias] = level * _HELD, level
+        without, free = _with_level(best, bias, level * _HELD), _with_level(best, bias, level)
         best = free if score(free) > score(without) + nats else without
-    return best
+    bent = max((_with_level(best, PATH_LEVEL, sigma) for sigma in _BENT_PATH_SIGMAS), key=score)
+    return bent if score(bent) > score(best) + _SLOW_NATS else best
+
+
+def _with_level(kind: Floats, at: Index, level: float) -> Floats:
+    other = kind.copy()
+    other[at] = level
+    return other
 
 
 def _excess_drift(kind: Floats) -> float:
