@@ -91,6 +91,9 @@ class Tuning(Struct, frozen=True, kw_only=True):
     slip_current: float = 0.5  # Likewise the current of a vehicle that is adrift, by this share of its prior.
     stumble_sigmas: float = 3.0  # A range that is earlier than this may show a jolt,
     stumble_nats: float = 4.0  # which has these odds against it.
+    blind_nats: float = 8.0  # It may also show that the odometry has failed, with these odds against that.
+    blind_mps: float = 2.0  # The error of the velocity is then this large,
+    blind_scale: float = 0.5  # and so is that of the odometry's scale.
     jolt_sigmas: float = 15.0  # Of the declared noise: the most that a jolt moves the vehicle.
     moored_sigma_m: float = 2.0  # A beacon whose survey is sharper than this swings less, by the square.
 
@@ -140,7 +143,17 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # After this many, a lost vehicle may be placed though some beacons still disagree.
     found_ranges: int = 24
     audit_ranges: int = 48  # Between two trials of loosened surveys or turnarounds.
+    strain_nats: float = 3.0  # An audit is held when the ranges speak for some doubt by this much.
+    hinted_ranges: int = 4  # A trial is told the leader's labels of a beacon until this many were direct.
+    audit_trials: int = 3  # Doubts that one audit tries.
+    audit_heading_rad: float = 0.05  # The sigma of a trial's heading, about the leader's.
+    # A swing or a slip loosens a state again, so the ranges are taken to have removed at least this share of
+    # its prior variance.
+    least_taught: float = 0.03
+    least_taught_depth: float = 0.001  # Nothing loosens a depth again.
+    loose_survey_m: float = 50.0  # The sigma of a survey, a depth or a turnaround that is on trial.
     loose_delay_m: float = 30.0  # The least sigma of a delay that all beacons share. It is 40 ms.
+    loose_scale: float = 0.05  # Likewise of the ranges' scale: cold fresh water against a warm sea.
     restart_rest: int = 6  # Ranges between two proposals. It doubles each time that one is made,
     longest_restart_rest: int = 96  # up to this.
     restart_sigma_m: float = 3.0  # Of a proposed place,

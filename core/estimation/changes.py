@@ -42,8 +42,9 @@ def change_kind(state: Gaussian, end: Index, before: Floats, levels: Floats, lea
     for i in range(GYRO_BIAS, VEHICLE_SIZE):
         if not CURRENT <= i <= CURRENT_SQUARED:
             cov[i, i] += max(levels[i] ** 2 - before[i] ** 2, 0.0)
-    if levels[ADRIFT] > before[ADRIFT]:
-        stir_current(state, end, levels[CURRENT] ** 2)
+    current_var = levels[ADRIFT] * levels[CURRENT] ** 2 - before[ADRIFT] * before[CURRENT] ** 2
+    if current_var > 0:
+        stir_current(state, end, current_var)
 
 
 @subroutine

@@ -26,6 +26,8 @@ from gkcm.core.estimation.states import (
 from gkcm.core.numerics.bitset import NONE, subroutine
 
 CURRENT_WANDER_S = 7000.0  # A current changes by its own size in this time, through the tide and gusts.
+# A stronger one is more likely the vehicle's own motion, which the odometry misses. It changes sooner.
+_USUAL_CURRENT_MPS = 0.2
 BIAS_LASTS_S = 300.0  # A gyro's bias acts for about this long before ranges reveal it.
 
 
@@ -50,7 +52,8 @@ def step_noise(levels: Floats, step: Floats) -> tuple[float, float, float, float
     place_var = levels[PLACE] ** 2 * abs(step[track.WALK_VAR]) + abs(step[track.JUMP_VAR])
     heading_var = levels[HEADING] ** 2 * abs(step[track.YAW_VAR]) + abs(step[track.TURN_VAR])
     adrift_s = step[track.T] if levels[ADRIFT] else step[track.UNAIDED_S]
-    return place_var, heading_var, levels[CURRENT] ** 2 * abs(adrift_s) / CURRENT_WANDER_S, adrift_s
+    wander_s = CURRENT_WANDER_S / max(levels[CURRENT] / _USUAL_CURRENT_MPS, 1.0) ** 2
+    return place_var, heading_var, levels[CURRENT] ** 2 * abs(adrift_s) / wander_s, adrift_s
 
 
 @subroutine

@@ -31,7 +31,10 @@ from gkcm.core.estimation.states import (
 )
 from gkcm.core.numerics.bitset import NONE, subroutine
 
-LINEAR_ENOUGH = 8.0  # A product is tied to its factors when that gains this many times its curvature.
+# A product is tied to its factors when that gains this many times the variance that its curvature adds. The
+# tie is made again at each range with much the same curvature, as near a baseline, so each one counts that
+# variance as many times too.
+LINEAR_ENOUGH = 8.0
 
 
 @subroutine
@@ -115,7 +118,7 @@ def _tie(state: Gaussian, excess: float, curvature_var: float, least_var: float)
     """Tell the filter that a product equals its factors' product, which it now exceeds by `excess`."""
     variance = project(state)
     if variance > LINEAR_ENOUGH * curvature_var + least_var:
-        correct(state, -excess, variance + curvature_var)
+        correct(state, -excess, variance + LINEAR_ENOUGH * curvature_var)
 
 
 @subroutine

@@ -22,6 +22,7 @@ from gkcm.core.tracking.rivals import Rivals
 from gkcm.core.tracking.rows import (
     DELAYED,
     DEPTH_SIGN,
+    DEPTHLESS,
     FROM_LOOSE_SURVEY,
     FROM_SURVEY,
     MIRRORED,
@@ -29,7 +30,6 @@ from gkcm.core.tracking.rows import (
     SWAPPED,
     Edit,
 )
-from gkcm.core.tracking.window import Window
 
 _TURNS = 8  # Headings from which each set-up is fitted.
 _TURNED_RAD = 0.3  # A heading that is this far from the leader's is a mistake, and no drift.
@@ -40,7 +40,6 @@ _DRIFT_SHARE = 0.01  # Of the way from the middle range, by which the track may 
 _CLOSE_NATS = 4.0  # A fit that is this near the best is worth a trial too.
 _MOST_PROPOSALS = 2
 _HEARD_SHARE = 0.3  # A fit speaks for a survey if it explains this share of the beacon's ranges.
-LOOSE_SURVEY_M = 50.0  # The sigma of a survey or a turnaround that is on trial.
 
 
 class Variant(NamedTuple):
@@ -52,15 +51,16 @@ class Variant(NamedTuple):
     swapped: tuple[int, ...] = ()
 
 
-def survey_birth(window: Window, index: int, said: int, doubt: Doubt = Doubt.AS_SURVEYED) -> Birth:
+def survey_birth(rivals: Rivals, index: int, said: int, doubt: Doubt = Doubt.AS_SURVEYED) -> Birth:
     """A track that begins at a row from the survey in the row `said`, loosened where it is doubted."""
+    window, loose_var = rivals.window, rivals.setting.tuning.loose_survey_m**2
     row, slot = window.rows[said], window.rows["slot"][index]
     edit = Edit(
         birth=FROM_SURVEY if doubt is Doubt.AS_SURVEYED else FROM_LOOSE_SURVEY,
         slot=slot,
         place=row["survey"],
-        place_var=LOOSE_SURVEY_M**2 if doubt is Doubt.LOOSE_SURVEY else row["survey_var"],
-        turnaround_var=LOOSE_SURVEY_M**2 * (doubt is Doubt.WRONG_TURNAROUND),
+        place_var=loose_var if doubt is Doubt.LOOSE_SURVEY else row["survey_var"],
+        turnaround_var=loose_var * (doubt is Doubt.WRONG_TURNAROUND),
         depth_m=row["beacon_depth_m"],
     )
     return Birth(doubt, index, edit, np.flatnonzero(window.rows["slot"] == slot))
@@ -114,6 +114,7 @@ class Scene:
             for ours, theirs in zip(each.swapped, each.swapped[::-1], strict=True):
                 named[beacons == ours] = self._latest[theirs]
             depths_m = rows["track"][:, track.DEPTH] * (-1 if each.mistakes & DEPTH_SIGN else 1)
+            depths_m *= math.nan if each.mistakes & DEPTHLESS else 1.0
             way = self._way.conj() if each.mistakes & MIRRORED else self._way
             delay_sigma_m = max(abs(each.delay_m), 1e-3)
             places = (
@@ -200,6 +201,8 @@ class Scene:
             yield held._replace(mistakes=held.mistakes ^ DEPTH_SIGN)
         if len(self._slots) < 2:
             return
+        if not np.isnan(rows["beacon_depth_m"]).all():
+            yield held._replace(mistakes=held.mistakes | DEPTHLESS)
         for delay_m in _DELAYS_M:
             yield held._replace(mistakes=held.mistakes | DELAYED, delay_m=delay_m)
         for scale in _SCALES:
@@ -267,12 +270,12 @@ class Scene:
         self, variant: Variant, fits: Registration, k: int, holds: Table, keeps_heading: bool
     ) -> Restart:
         first, births = 0 if self._is_start else int(fits.is_direct[k].argmax()), []
-        window, partners = self._rivals.window, dict(zip(variant.swapped, variant.swapped[::-1], strict=True))
+        partners = dict(zip(variant.swapped, variant.swapped[::-1], strict=True))
         for beacon in range(len(self._slots)):
             own = first + np.flatnonzero(self._seen.beacon[first:] == beacon)
             if len(own) and (holds[beacon] or beacon in partners):
                 said = self.indices[self._latest[partners[beacon]] if beacon in partners else own[0]]
-                births.append(survey_birth(window, int(self.indices[own[0]]), said))
+                births.append(survey_birth(self._rivals, int(self.indices[own[0]]), said))
         heading_var = self._heading_sigma_rad**2
         edit = Edit(
             vehicle=fits.track[k, first],

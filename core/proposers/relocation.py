@@ -8,6 +8,7 @@ place.
 import functools
 import math
 from collections.abc import Iterator, Mapping
+from itertools import product
 
 import numpy as np
 from msgspec import Struct, field
@@ -16,20 +17,27 @@ from gkcm.core.consistency.live_graph import GraphState, LiveGraph
 from gkcm.core.consistency.range_check import chi_squared_threshold
 from gkcm.core.consistency.vehicle_check import Circle, vehicle_checks
 from gkcm.core.estimation import odometry as track
-from gkcm.core.estimation.states import BEACON_SIZE, SOUND_SCALE, TURNAROUND, TURNAROUND_SIGMA_M, VEHICLE_SIZE
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.records import blank
-from gkcm.core.proposers.mistakes import LOOSE_SURVEY_M, Scene, survey_birth
+from gkcm.core.proposers.mistakes import Scene, survey_birth
 from gkcm.core.tracking.beacon import Beacon, Life
-from gkcm.core.tracking.edits import Doubt, Proposal, Restart
-from gkcm.core.tracking.explanation import leading, vehicle_at
+from gkcm.core.tracking.edits import MISTAKES, Doubt, Proposal, Restart
+from gkcm.core.tracking.explanation import vehicle_at
 from gkcm.core.tracking.rivals import Rivals
-from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, FIX, FROM_SURVEY
+from gkcm.core.tracking.rows import (
+    DELAYED,
+    DEPTH_SIGN,
+    DEPTHLESS,
+    FIX,
+    FROM_LOOSE_SURVEY,
+    FROM_SURVEY,
+    SCALED,
+)
 from gkcm.core.tracking.setup import Setup
+from gkcm.core.tracking.strain import Strain, strains
 
-_STRAIN_SIGMAS = 2.4  # A state that has been pulled this far from its prior suggests a mistake.
+_LOOSENED = DELAYED | SCALED | DEPTHLESS  # The mistakes that only widen a prior.
 _FEWEST_RANGES = 4
-_HINTED_RANGES = 4  # Of each beacon, when the whole window is taken again.
 _WILD_RUN = 3  # Wild fixes in a row that propose their place.
 _FIX_SIGMAS = 3.0  # The sigma of that place, in the fix's own.
 
@@ -54,7 +62,7 @@ class RelocationState(Struct):
     cliques: Pace = field(default_factory=Pace)
     mistakes: Pace = field(default_factory=Pace)
     audits: Pace = field(default_factory=Pace)
-    audits_delays: bool = False  # The last audit tried the turnarounds, so the next tries the surveys.
+    audited: int = 0  # Doubts that have been tried since the audits last rested.
     depths: Pace = field(default_factory=Pace)
     fixes: Pace = field(default_factory=Pace)
 
@@ -93,7 +101,8 @@ class Relocation:
             state.cliques = Pace(2, state.cliques.rest * 3 // 4)
         if mistakes_due and state.heard >= 2 * tuning.restart_rest and tuning.setup_ranges:
             state.mistakes.wait = tuning.restart_rest
-            if (is_troubled or max(self._strains().values()) > _STRAIN_SIGMAS) and (scene := self._scene()):
+            is_suspect = is_troubled or self._is_strained(strains(self._rivals.leader.beam, tuning))
+            if is_suspect and (scene := self._scene()):
                 state.mistakes.back_off(2 * tuning.restart_rest, tuning.longest_restart_rest)
                 yield from scene.from_mistakes()
         if state.heard % tuning.audit_ranges == 0:
@@ -101,35 +110,31 @@ class Relocation:
             yield from self._other_depth_sign(index)
 
     def _audit(self) -> Iterator[Restart]:
-        """Take the whole window again with one thing loosened at a time. Audits take turns: one tries a delay
-        that all beacons share and each strained beacon's turnaround, and the next tries their surveys. Any
-        of those can pass for another.
+        """Take the whole window again with one thing loosened at a time, in place of what the leader blames.
 
-        That is done while a beacon is clearly strained or the leader blames a delay, and in any case twice
-        before the window loses the start."""
-        leader, strains, firsts = self._rivals.leader, self._strains(), self._first_rows()
-        state, tuning, progress = self.state, self._tuning, leader.beam.progress[0]
-        is_last_chance = (
-            0 <= self._setup.settings.window * len(firsts) - state.heard < 2 * tuning.audit_ranges
-        )
-        is_doubted = progress["mistakes"] & DELAYED or any(strains[name] > _STRAIN_SIGMAS for name in firsts)
-        if (
-            len(firsts) + bool(progress["fixes_for"]) < 3
-            or progress["mistakes"] & ~DELAYED
-            or not (is_last_chance or (is_doubted and state.audits.is_due()))
-        ):
-            return
-        state.audits_delays = not state.audits_delays
-        if not state.audits_delays:
-            state.audits.back_off(1, tuning.longest_restart_rest)
-        doubt = Doubt.WRONG_TURNAROUND if state.audits_delays else Doubt.LOOSE_SURVEY
-        trials = [{name: doubt} for name in sorted(firsts, key=lambda name: -strains[name])]
-        if state.audits_delays and not progress["mistakes"]:
-            trials.insert(0, {})
-        for suspects in trials[: tuning.rivals]:
-            restart = self._afresh(firsts, suspects)
-            restart.edit.mistakes, restart.edit.delay_m = 0 if suspects else DELAYED, 0.0
-            yield restart
+        That is done while the ranges strain the set-up, and also while the leader blames something that was
+        only loosened, since any of those can pass for another. Each audit tries the next few doubts. None
+        of them could take the place of a gross mistake, such as a mirror image or a wrong unit."""
+        state, tuning, beam, firsts = self.state, self._tuning, self._rivals.leader.beam, self._first_rows()
+        progress, found = beam.progress[0], strains(beam, tuning)
+        is_loosened = progress["mistakes"] & _LOOSENED or (beam.tracks["origin"] == FROM_LOOSE_SURVEY).any()
+        is_gross = progress["mistakes"] & ~_LOOSENED or abs(progress["scale"] - 1) > 2 * tuning.loose_scale
+        if is_gross or not (is_loosened or self._is_strained(found)):
+            state.audits, state.audited = Pace(), 0
+        elif len(firsts) + bool(progress["fixes_for"]) >= 2 and state.audits.is_due():
+            nats = {(each.doubt, each.slot): each.nats for each in found}
+            trials = [(doubt, -1) for bit, doubt in MISTAKES.items() if bit & _LOOSENED]
+            trials += product((Doubt.LOOSE_SURVEY, Doubt.WRONG_TURNAROUND), firsts)
+            trials.sort(key=lambda trial: -nats.get(trial, -math.inf))
+            for doubt, slot in trials[state.audited :][: tuning.audit_trials]:
+                yield self._afresh(firsts, doubt, slot)
+            state.audited += tuning.audit_trials
+            if state.audited >= len(trials):
+                state.audited = 0
+                state.audits.back_off(1, tuning.longest_restart_rest)
+
+    def _is_strained(self, found: list[Strain]) -> bool:
+        return any(each.gain_nats > self._tuning.strain_nats for each in found)
 
     def _other_depth_sign(self, index: int) -> Iterator[Restart]:
         """Take the whole window again with the depth's sign changed, if the surface lies between the vehicle
@@ -140,32 +145,39 @@ class Relocation:
         if longer_m > row["sigma_m"] and not mistakes & DEPTH_SIGN and self.state.depths.is_due():
             self.state.depths.back_off(1, self._tuning.longest_restart_rest)
             if firsts := self._first_rows():
-                restart = self._afresh(firsts, {})
-                restart.edit.mistakes |= DEPTH_SIGN
-                yield restart
+                yield self._afresh(firsts, Doubt.DEPTH_NEGATIVE)
 
-    def _first_rows(self) -> dict[str, int]:
-        """The index in the window of the first range to each surveyed beacon that lies still."""
+    def _first_rows(self) -> dict[int, int]:
+        """By its slot, the index in the window of the first range to each surveyed beacon that lies still."""
         rows = self._window.rows
         is_moored = (rows["survey_var"] > 0) & np.isnan(rows["source"])
-        owns = {each.name: self._window.of(each.number) for each in self._surveyed()}
-        return {name: int(own[is_moored[own].argmax()]) for name, own in owns.items() if is_moored[own].any()}
+        owns = {each.slot: self._window.of(each.number) for each in self._surveyed()}
+        return {slot: int(own[is_moored[own].argmax()]) for slot, own in owns.items() if is_moored[own].any()}
 
-    def _afresh(self, firsts: dict[str, int], suspects: Mapping[str, Doubt]) -> Restart:
-        """A restart near the leader's place, with each beacon from its survey. A suspect is loosened.
+    def _afresh(self, firsts: dict[int, int], doubt: Doubt, suspect: int = -1) -> Restart:
+        """A restart near the leader's place, with each beacon from its survey. The doubt is of the beacon in
+        the slot `suspect`, or else of the whole set-up.
 
-        So vague a start could follow an echo, so it is told which first ranges the leader calls direct. One
-        such range alone shows nothing, since any range fits a vague start."""
+        So vague a start could follow an echo, so it is told what the leader calls each beacon's first ranges.
+        One direct range alone shows nothing, since any range fits a vague start."""
         beam, start = self._rivals.leader.beam, min(firsts.values())
         mean, cov = vehicle_at(beam, self._window.rows["track"][start])
         births = []
-        for name, first in firsts.items():
-            birth = survey_birth(self._window, first, first, suspects.get(name, Doubt.AS_SURVEYED))
-            hinted = birth.rows[birth.rows >= first][:_HINTED_RANGES]
-            hints = np.maximum(2 * self._rivals.leader.conclusions["chance"][hinted] - 1, 0.0)
-            births.append(birth._replace(hinted=hinted, hints=hints * (hints.sum() > 1)))
-        variance = cov[:2, :2].trace() + LOOSE_SURVEY_M**2
-        return Restart.at(start, complex(*mean[:2]), variance, beam.progress, *births)
+        for slot, first in firsts.items():
+            birth = survey_birth(self._rivals, first, first, doubt if slot == suspect else Doubt.AS_SURVEYED)
+            own = birth.rows[birth.rows >= first][: self._tuning.shadow_ranges]
+            hints = 2 * self._rivals.leader.conclusions["chance"][own] - 1
+            direct = np.flatnonzero(hints > 0)[: self._tuning.hinted_ranges]
+            count = direct[-1] + 1 if len(direct) > 1 else 0
+            births.append(birth._replace(hinted=own[:count], hints=hints[:count]))
+        variance = cov[:2, :2].trace() + self._tuning.loose_survey_m**2
+        restart = Restart.at(start, complex(*mean[:2]), variance, beam.progress, *births)
+        edit = restart.edit
+        edit.mistakes = edit.mistakes & ~_LOOSENED | sum(
+            bit for bit, each in MISTAKES.items() if each is doubt
+        )
+        edit.delay_m, edit.scale, edit.heading_var = 0.0, 1.0, self._tuning.audit_heading_rad**2
+        return restart
 
     def _scene(self) -> Scene | None:
         """The latest ranges to surveyed beacons, unless they are all of one that lies still."""
@@ -191,25 +203,6 @@ class Relocation:
             life is not Life.TRACKING or known.origin != FROM_SURVEY or known.misses >= self._tuning.patience
             for life, known in tracks
         )
-
-    def _strains(self) -> dict[str, float]:
-        """A mistake that is small still passes the ranges, but pulls the states away from their priors. This
-        is by how many sigmas, for each surveyed beacon."""
-        mean, _, levels = leading(self._rivals.leader.beam)
-        strains, shared = (
-            {},
-            abs((1 + mean[SOUND_SCALE]) / self._rivals.leader.beam.progress["scale"][0] - 1)
-            / levels[SOUND_SCALE]
-            / 2,
-        )
-        for beacon in self._surveyed():
-            at, row = (
-                VEHICLE_SIZE + beacon.slot * BEACON_SIZE,
-                self._window.rows[self._window.of(beacon.number)[-1]],
-            )
-            moved = abs(complex(*mean[at : at + 2]) - row["survey"]) / math.sqrt(row["survey_var"])
-            strains[beacon.name] = math.hypot(moved, mean[at + TURNAROUND] / TURNAROUND_SIGMA_M, shared)
-        return strains
 
     def _clique(self, scene: Scene) -> Indices:
         """Bring the graph up to the latest ranges, and give where in the scene its largest clique is."""

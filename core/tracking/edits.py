@@ -8,7 +8,7 @@ import numpy as np
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.records import Table
-from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, MIRRORED, NO_TRACK, SCALED, SWAPPED, Edit
+from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, DEPTHLESS, MIRRORED, NO_TRACK, SCALED, SWAPPED, Edit
 
 
 class _Entry(NamedTuple):
@@ -68,14 +68,19 @@ class Doubt(_Entry, Enum):
     WRONG_UNIT = (
         12.0,
         "All ranges are off by one factor.",
-        "every range is {scale:.2f} times its true length: check the unit, and whether the travel times are "
-        "one-way or two-way",
+        "every range is {scale:.2f} times its true length: check sound_speed_mps, the unit, and whether the "
+        "travel times are one-way or two-way",
     )
     DEPTH_NEGATIVE = (
         10.0,
         "The vehicle's depth and the beacons' have opposite signs.",
         "the ranges fit only with the depth's sign changed: the vehicle's depth and each depth_m must be "
         "positive down",
+    )
+    WRONG_DEPTHS = (
+        12.0,
+        "The depths that are given say nothing.",
+        "the ranges do not fit the depths: check each depth_m in [beacons], and the vehicle's depth sensor",
     )
 
 
@@ -85,6 +90,7 @@ MISTAKES = {
     DELAYED: Doubt.COMMON_DELAY,
     SCALED: Doubt.WRONG_UNIT,
     DEPTH_SIGN: Doubt.DEPTH_NEGATIVE,
+    DEPTHLESS: Doubt.WRONG_DEPTHS,
 }
 
 

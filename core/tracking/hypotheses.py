@@ -58,6 +58,7 @@ class BeaconTrack(Struct):
     freedom: float = 0.0  # To move, from 0 to 1. A sharp survey says that it has little.
     survey: complex = NOWHERE  # That it was born from,
     survey_var: float = math.inf  # and the variance of that, within which its mooring keeps it.
+    depth_m: float = math.nan  # That it was said to have.
     # At its last range.
     last_t: float = 0.0
     last_range_m: float = 0.0  # As the leader predicted it.

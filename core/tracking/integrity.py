@@ -5,15 +5,24 @@ from collections.abc import Iterator
 
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
-from gkcm.core.estimation.states import CLOCK, GYRO_BIAS, HEADING, PLACE, SOUND_SCALE
+from gkcm.core.estimation.states import (
+    ADRIFT,
+    CLOCK,
+    CURRENT,
+    GYRO_BIAS,
+    HEADING,
+    PLACE,
+    SOUND_SCALE,
+    SPEED_SCALE,
+)
 from gkcm.core.measurements import Integrity
 from gkcm.core.tracking import channel, sites
-from gkcm.core.tracking.beacon import Life
+from gkcm.core.tracking.beacon import Beacon, Life
 from gkcm.core.tracking.edits import MISTAKES, Doubt
 from gkcm.core.tracking.explanation import Explanation, leading
 from gkcm.core.tracking.hypotheses import BeaconTrack, Progress
 from gkcm.core.tracking.rivals import faults
-from gkcm.core.tracking.rows import DELAYED, FROM_CLIQUE, FROM_SURVEY, MIRRORED, SWAPPED
+from gkcm.core.tracking.rows import DELAYED, FROM_CLIQUE, FROM_SURVEY, MIRRORED, SCALED, SWAPPED
 from gkcm.core.tracking.tracker import Tracker
 
 _APART_SIGMAS = 5.0  # Two explanations that are this far apart cannot both be near the truth.
@@ -23,6 +32,7 @@ _LEAST_FRESH_S, _FRESH_PINGS = (
 )  # A source checks the position for this long, or for this many pings.
 _RESIDUAL_RATIO = 1.5  # Of a residual to the noise, where the predictions are sharp.
 _TURNED_RAD = 0.25  # More than a poor compass errs by.
+_WRONG_SCALE = 0.2  # More than a propeller's count errs by.
 _SOUND_MPS = 1500.0
 
 _LOST = (
@@ -99,10 +109,13 @@ def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
         if any(_progress(each).mistakes & bit for each in likely):
             yield "" if progress.mistakes & bit else _LOST
     errors_m = sites.survey_errors_m(tracker)
-    tracks = [sites.track_of(tracker, tracker.beacons[name]) for name in errors_m]
+    beacons = [tracker.beacons[name] for name in errors_m]
+    tracks = [sites.track_of(tracker, each) for each in beacons]
     overruled = [
-        error_m is not None or known.origin == FROM_CLIQUE
-        for error_m, known in zip(errors_m.values(), tracks, strict=True)
+        errors_m[each.name] is not None
+        or known.origin == FROM_CLIQUE
+        or sites.turnaround_error_m(tracker, each) is not None
+        for each, known in zip(beacons, tracks, strict=True)
     ]
     doubted = sum(is_so or _is_lost(tracker, known) for is_so, known in zip(overruled, tracks, strict=True))
     if any(overruled) and 2 * doubted >= len(tracks):
@@ -130,7 +143,8 @@ def _blames_otherwise(tracker: Tracker, rival: Explanation) -> bool:
 
 def advice(tracker: Tracker, t: float) -> list[str]:
     """Sentences for the operator, the likeliest mistake first."""
-    sentences = [*_mistakes(tracker), *_conflicts(tracker, t), *_sources(tracker), *_levels(tracker)]
+    sentences = [*_mistakes(tracker), *_conflicts(tracker, t), *_sources(tracker)]
+    sentences += [*_noises(tracker), *_odometry(tracker)]
     return list(dict.fromkeys(filter(None, sentences)))
 
 
@@ -156,8 +170,11 @@ def _mistakes(tracker: Tracker) -> Iterator[str]:
         "scale": 1 + mean[SOUND_SCALE],
         "names": " and ".join(swapped),
     }
-    if abs(mean[CLOCK]) < states.TURNAROUND_SIGMA_M:  # A trial of a common delay can win without needing one.
+    # A trial of a common delay or scale can win by its other changes, and find no more than the usual error.
+    if abs(mean[CLOCK]) < states.TURNAROUND_SIGMA_M:
         mistakes &= ~DELAYED
+    if abs(mean[SOUND_SCALE]) < tracker.water.sound_sigma:
+        mistakes &= ~SCALED
     yield from (doubt.advice.format(**figures) for bit, doubt in MISTAKES.items() if mistakes & bit)
     # A gyro's drift turns the odometry too, but is no mistake.
     drift_rad = mean[GYRO_BIAS] * _progress(leader).track[track.T]
@@ -190,10 +207,13 @@ def _sources(tracker: Tracker) -> Iterator[str]:
         yield f"more than {tracker.settings.max_beacons} beacons are being heard: raise max_beacons"
 
 
-def _levels(tracker: Tracker) -> Iterator[str]:
-    """A sentence for each learnt level that sits at its bound."""
-    tracked = [each for each in tracker.beacons.values() if each.life is Life.TRACKING]
-    for beacon in tracked:
+def _tracked(tracker: Tracker) -> list[Beacon]:
+    return [each for each in tracker.beacons.values() if each.life is Life.TRACKING]
+
+
+def _noises(tracker: Tracker) -> Iterator[str]:
+    """A sentence for each beacon whose learnt noise sits at its bound."""
+    for beacon in _tracked(tracker):
         # Where the predictions are vague, as of a moving source, a noise may seem narrower than it is. The
         # residuals hold both, so they bound it.
         ratio = sites.track_of(tracker, beacon).noise_ratio or 1.0
@@ -204,7 +224,18 @@ def _levels(tracker: Tracker) -> Iterator[str]:
             bound, change = ("at least", "raise") if ratio > 1 else ("at most", "lower")
             noise = f"{bound} {ratio * beacon.declared_m:.2g} m, not the declared {beacon.declared_m:g} m"
             yield f"the range noise of beacon {beacon.name} is {noise}: {change} range_sigma_m"
-    levels = leading(tracker.rivals.leader.shown)[2]
+
+
+def _odometry(tracker: Tracker) -> Iterator[str]:
+    """A sentence for each error of the odometry that no working one has."""
+    if not _tracked(tracker):
+        return
+    mean, cov, levels = leading(tracker.rivals.leader.shown)
+    if abs(mean[SPEED_SCALE]) > _WRONG_SCALE + 3 * math.sqrt(cov[SPEED_SCALE, SPEED_SCALE]):
+        factor = 1 + mean[SPEED_SCALE]
+        yield f"the vehicle moves {factor:.2f} times as far as its odometry says: check the DVL, and its unit"
+    elif levels[ADRIFT] * levels[CURRENT] > tracker.tuning.blind_mps / 2:
+        yield "the ranges do not follow the odometry's motion: check that the DVL has not frozen"
     for at, key in ((PLACE, "position_drift_m"), (HEADING, "yaw_drift_rad")):
-        if tracked and levels[at] >= states.WIDEST_DRIFT:
+        if levels[at] >= states.WIDEST_DRIFT:
             yield f"the odometry drifts at least {levels[at]:g} times as much as configured: raise {key}"

@@ -16,6 +16,7 @@ from gkcm.core.estimation.states import (
     PLACE,
     RECKONERS,
     SOUND_SCALE,
+    SPEED_SCALE,
     SWING,
     SWING_M,
     WATERS,
@@ -84,6 +85,14 @@ def _reckoner(name: str) -> Change:
     return _scaled(at, 1, levels, levels) | {"reckoner": RECKONERS.index(name)}
 
 
+def _blind(tuning: Tuning) -> Change:
+    """An odometry that says little or nothing of the motion, though it claims to be valid."""
+    change = _reckoner("adrift")
+    for bound in (change["least"], change["most"]):
+        bound[CURRENT : CURRENT + 2], bound[SPEED_SCALE] = tuning.blind_mps, tuning.blind_scale
+    return change | {"reckoner": len(RECKONERS)}
+
+
 _SWINGS = _scaled(SWING, 3, SWING_M / 3, 3 * SWING_M), _scaled(SWING, 1 / 3, 0, math.inf)
 _BOUNDS = (PLACE, 0.03, WIDEST_DRIFT), (HEADING, 0.003, WIDEST_DRIFT), (CURRENT, 0.03, 2.0)
 _DRIFTS = [_scaled(at, factor, *bounds) for factor in (3, 1 / 3) for at, *bounds in _BOUNDS]
@@ -106,6 +115,8 @@ def _jumps(tuning: Tuning) -> Iterator[Jump]:
     for turn, factor in enumerate((0.8 * step, 1 / step, 1.0, 1 / step)):
         yield _jump(IN_TURN, nats, 8 * rows, (2 * turn + 1) * rows, slips=True, noise_factor=factor)
     yield _jump(AT_STUMBLE, tuning.stumble_nats, slips=True)
+    yield _jump(AT_STUMBLE, tuning.blind_nats, **_blind(tuning))
+    yield _jump(AT_RESTART, tuning.blind_nats, forgets=True, **_blind(tuning))
     yield _jump(AT_COASTING, tuning.coasting_nats)
     for change in (*map(_reckoner, RECKONERS), _SWINGS[0]):
         yield _jump(AT_RESTART, math.log(len(RECKONERS) + 2), forgets=True, **change)

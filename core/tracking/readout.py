@@ -12,7 +12,7 @@ from gkcm.core.estimation.odometry import Track
 from gkcm.core.estimation.states import CLOCK_DRIFT, CURRENT, DEVIATION, HEADING, PLACE, SPEED_SCALE
 from gkcm.core.measurements import BeaconState, BeaconStatus, FilterStatus, Place, Position
 from gkcm.core.settings import BeaconSettings
-from gkcm.core.tracking import integrity, sites
+from gkcm.core.tracking import integrity, sites, strain
 from gkcm.core.tracking.beacon import Beacon, Life
 from gkcm.core.tracking.explanation import leading, vehicle_at
 from gkcm.core.tracking.rows import FROM_SURVEY, MIRRORED
@@ -89,6 +89,7 @@ def position(tracker: Tracker, odometry: Track) -> Position | None:
     slopes[:2, PLACE : PLACE + 2] = (axes.real, -axes.imag), (axes.imag, axes.real)
     place, yaw = complex(mean[PLACE], mean[PLACE + 1]), math.remainder(heading + error + turn, math.tau)
     cov[:2, :2] = tracker.water.var_ratio * cov[:2, :2] + _near_miss_var(tracker) * _PLANE
+    cov[:2, :2] += strain.position_var(strain.strains(tracker.rivals.leader.shown, tracker.tuning))
     cov[: HEADING + 1, : HEADING + 1] += tracker.frame.anchor_cov(place)
     if in_world:
         place += complex(*frame.zero) - odometry.arm(yaw)

@@ -19,7 +19,7 @@ TICK, RANGE, NAMELESS_RANGE, FIX = integers(range(4))
 # Where a beacon's track comes from. A loose survey's place or turnaround may be tens of metres wrong.
 NO_TRACK, FROM_SURVEY, FROM_LOOSE_SURVEY, FROM_CLIQUE = integers(range(4))
 # The mistakes in the set-up that an explanation may hold, as bits.
-MIRRORED, DEPTH_SIGN, DELAYED, SWAPPED, SCALED = integers((1, 2, 4, 8, 16))
+MIRRORED, DEPTH_SIGN, DELAYED, SWAPPED, SCALED, DEPTHLESS = integers((1, 2, 4, 8, 16, 32))
 
 
 class Row(Struct):

@@ -16,6 +16,7 @@ from gkcm.core.tracking.hypotheses import Beam, first_state, gaussian
 from gkcm.core.tracking.rows import (
     DELAYED,
     DEPTH_SIGN,
+    DEPTHLESS,
     FIX,
     FROM_CLIQUE,
     FROM_SURVEY,
@@ -124,7 +125,7 @@ def restart(beam: Beam, row: Row, edit: Edit) -> None:
 
     toggled = progress.mistakes ^ edit.mistakes
     for slot in range(len(beam.tracks)):
-        if toggled & (MIRRORED | DEPTH_SIGN | SCALED) or beam.tracks[slot].origin == FROM_SURVEY:
+        if toggled & (MIRRORED | DEPTH_SIGN | DEPTHLESS | SCALED) or beam.tracks[slot].origin == FROM_SURVEY:
             beam.tracks[slot].origin = NO_TRACK
     progress.mistakes, progress.mistakes_nats = edit.mistakes, edit.mistakes_nats
     progress.delay_m, progress.scale = edit.delay_m, edit.scale
@@ -147,7 +148,8 @@ def restart(beam: Beam, row: Row, edit: Edit) -> None:
     for at in range(SOUND_SCALE, CLOCK_DRIFT + 1):
         assign(state, at, 0.0, levels[at] ** 2)
     mean[SOUND_SCALE] = edit.scale - 1
-    cov[SOUND_SCALE, SOUND_SCALE] *= edit.scale**2
+    if edit.mistakes & SCALED:
+        cov[SOUND_SCALE, SOUND_SCALE] = (edit.scale * tuning.loose_scale) ** 2
     slopes[CLOCK_DRIFT] = row.track[track.T] - progress.start_t
     loose_m = tuning.loose_delay_m if edit.mistakes & DELAYED else 0.0
     assign(state, CLOCK, edit.delay_m, loose_m**2 + (_DELAY_SHARE * edit.delay_m) ** 2)
@@ -168,6 +170,7 @@ def begin_track(beam: Beam, slot: int, row: Row, edit: Edit) -> None:
     if origin == FROM_SURVEY < beacon.origin:
         progress.evidence += tuning.reinstated_nats if beacon.origin == FROM_CLIQUE else tuning.tightened_nats
     given_m = row.beacon_depth_m if math.isnan(edit.depth_m) else edit.depth_m
+    beacon.depth_m = given_m = math.nan if progress.mistakes & DEPTHLESS else given_m
     depth = depth_prior(given_m, row.range_m, depth_of(row, progress.mistakes))
     for h in range(len(beam.hypotheses)):
         if beam.hypotheses[h].weight > -math.inf:

@@ -3,16 +3,20 @@
 import cmath
 import math
 from collections.abc import Callable
+from functools import partial
 
 from msgspec.structs import replace
 
 from gkcm.core.measurements import Fix
 from gkcm.core.settings import FrameSettings
+from gkcm.onboard.units import METRES
 from gkcm.tools.simulation import acoustics
 from gkcm.tools.simulation.channel import SOUND_SPEED_MPS
 from gkcm.tools.simulation.day import SURFACE_S, TURNED_S, Day, Mistake
 from gkcm.tools.simulation.dive import lat_lon, place_of
 from gkcm.tools.simulation.motion import direction, sign
+
+_KNOT_MPS = 1852 / 3600
 
 
 def _nothing(day: Day) -> None:
@@ -132,6 +136,51 @@ def _wrong_hemisphere(day: Day) -> None:
     day.survey = {name: replace(each, **{key: -getattr(each, key)}) for name, each in day.survey.items()}
 
 
+def _depths_in_feet(day: Day) -> None:
+    day.survey = {
+        name: replace(each, depth_m=(each.depth_m or 0) / METRES["ft"]) for name, each in day.survey.items()
+    }
+
+
+def _depths_at_zero(day: Day) -> None:
+    """The survey has the depth of the boat that made it."""
+    day.survey = {name: replace(each, depth_m=0.0) for name, each in day.survey.items()}
+
+
+def _wrong_sound_speed(day: Day) -> None:
+    """It is still set for a cold lake, or for a warm sea."""
+    factor = 1 + sign(day.rng) * day.rng.uniform(0.03, 0.06)
+    day.ranges = [replace(heard, range_m=factor * heard.range_m) for heard in day.ranges]
+
+
+def _one_wrong_turnaround(day: Day) -> None:
+    name, extra_m = day.rng.choice(list(day.survey)), day.rng.uniform(0.04, 0.12) * SOUND_SPEED_MPS / 2
+    day.ranges = [
+        replace(each, range_m=each.range_m + extra_m * (each.beacon == name)) for each in day.ranges
+    ]
+
+
+def _speeds_in_knots(day: Day) -> None:
+    factor = _KNOT_MPS ** sign(day.rng)
+    day.poses = [replace(pose, x=factor * pose.x, y=factor * pose.y) for pose in day.poses]
+
+
+def _stuck_dvl(day: Day, share: float) -> None:
+    """From some time on, the odometry repeats a share of its last step, and still says that it is valid."""
+    from_s = day.rng.uniform(300, TURNED_S)
+    first = next(k for k, pose in enumerate(day.poses) if pose.t >= from_s)
+    before, last = day.poses[first - 1 : first + 1]
+    step_x, step_y = share * (last.x - before.x), share * (last.y - before.y)
+    for k, pose in enumerate(day.poses[first:]):
+        day.poses[first + k] = replace(pose, x=last.x + k * step_x, y=last.y + k * step_y)
+
+
+def _late_ranges(day: Day) -> None:
+    """The modem's clock is ahead of the odometry's."""
+    late_s = day.rng.uniform(2, 8)
+    day.ranges = [replace(heard, t=heard.t + late_s) for heard in day.ranges]
+
+
 _MIRRORED = "swap|mirror"
 
 MISTAKES = {
@@ -156,4 +205,12 @@ MISTAKES = {
     "north-east-with-fixes": Mistake(_north_east_odometry, with_fixes=True, cause=_MIRRORED),
     "height-for-depth": Mistake(_height_for_depth, cause="depth"),
     "wrong-hemisphere": Mistake(_wrong_hemisphere, with_fixes=True, cause="survey|lat|lon"),
+    "depths-in-feet": Mistake(_depths_in_feet, cause="depth"),
+    "depths-at-zero": Mistake(_depths_at_zero),
+    "wrong-sound-speed": Mistake(_wrong_sound_speed, ends_right=True),
+    "one-wrong-turnaround": Mistake(_one_wrong_turnaround),
+    "speeds-in-knots": Mistake(_speeds_in_knots, cause="DVL"),
+    "frozen-dvl": Mistake(partial(_stuck_dvl, share=1.0), cause="DVL"),
+    "dead-dvl": Mistake(partial(_stuck_dvl, share=0.0), cause="DVL"),
+    "late-ranges": Mistake(_late_ranges),
 }
