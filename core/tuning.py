@@ -92,8 +92,9 @@ class Tuning(Struct, frozen=True, kw_only=True):
     stumble_sigmas: float = 3.0  # A range that is earlier than this may show a jolt,
     stumble_nats: float = 4.0  # which has these odds against it.
     blind_nats: float = 8.0  # It may also show that the odometry has failed, with these odds against that.
-    blind_mps: float = 2.0  # The error of the velocity is then this large,
+    blind_mps: float = 3.0  # The error of the velocity is then this large,
     blind_scale: float = 0.5  # and so is that of the odometry's scale.
+    found_current_ratio: float = 1.5  # No jump lowers a current's level below this many times its size.
     jolt_sigmas: float = 15.0  # Of the declared noise: the most that a jolt moves the vehicle.
     moored_sigma_m: float = 2.0  # A beacon whose survey is sharper than this swings less, by the square.
 

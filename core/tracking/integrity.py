@@ -33,6 +33,7 @@ _LEAST_FRESH_S, _FRESH_PINGS = (
 _RESIDUAL_RATIO = 1.5  # Of a residual to the noise, where the predictions are sharp.
 _TURNED_RAD = 0.25  # More than a poor compass errs by.
 _WRONG_SCALE = 0.2  # More than a propeller's count errs by.
+_FASTEST_CURRENT_MPS = 1.0  # A level beyond this is the vehicle's own motion.
 _SOUND_MPS = 1500.0
 
 _LOST = (
@@ -82,19 +83,32 @@ def _heard(tracker: Tracker, t: float) -> list[tuple[BeaconTrack, bool]]:
     ]
 
 
-def _is_lost(tracker: Tracker, known: BeaconTrack) -> bool:
-    """Has a track missed more ranges in a row than its clutter so far would explain?"""
-    share = (known.hits + 1) / (known.heard - known.misses + 1)
-    return known.misses * min(2 * share, 1.0) >= tracker.tuning.lost_misses
+def _is_lost(tracker: Tracker, *tracks: BeaconTrack) -> bool:
+    """Have these tracks missed more ranges in a row than their clutter so far would explain?"""
+    misses = (each.misses * min(2 * (each.hits + 1) / (each.heard - each.misses + 1), 1.0) for each in tracks)
+    return sum(misses) >= tracker.tuning.lost_misses
+
+
+def _is_displaced(tracker: Tracker, tracks: list[BeaconTrack]) -> bool:
+    """Do all the beacons miss at once, some early and some late? A shadow would make them all late, and a
+    burst of noise all early."""
+    if len(tracks) < 2 or not _is_lost(tracker, *tracks):
+        return False
+    count, end = len(tracks) * min(each.misses for each in tracks), len(tracker.window)
+    residuals_m = tracker.rivals.leader.conclusions["residual_m"][max(end - count, 0) : end]
+    return bool(min((residuals_m < 0).sum(), (residuals_m > 0).sum()) >= 2)
 
 
 def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
     """The advice for each way in which the sources disagree and the filter cannot tell which is right."""
     tuning, frame, weights = tracker.tuning, tracker.frame, tracker.rivals.weights()
-    lost = [_is_lost(tracker, known) for known, _ in _heard(tracker, t)]
+    heard = _heard(tracker, t)
+    lost = [_is_lost(tracker, known) for known, _ in heard]
     # Until its ranges have borne a survey out, a few misses are enough.
-    unproven = [not proven and known.misses >= tuning.doubt_misses for known, proven in _heard(tracker, t)]
+    unproven = [not proven and known.misses >= tuning.doubt_misses for known, proven in heard]
     if len(lost) > 1 and (2 * sum(lost) > len(lost) or 2 * sum(unproven) >= len(lost)):
+        yield _LOST
+    if _is_displaced(tracker, [known for known, _ in heard]):
         yield _LOST
     if not frame.state.placed:
         return
@@ -234,7 +248,7 @@ def _odometry(tracker: Tracker) -> Iterator[str]:
     if abs(mean[SPEED_SCALE]) > _WRONG_SCALE + 3 * math.sqrt(cov[SPEED_SCALE, SPEED_SCALE]):
         factor = 1 + mean[SPEED_SCALE]
         yield f"the vehicle moves {factor:.2f} times as far as its odometry says: check the DVL, and its unit"
-    elif levels[ADRIFT] * levels[CURRENT] > tracker.tuning.blind_mps / 2:
+    elif levels[ADRIFT] * levels[CURRENT] > _FASTEST_CURRENT_MPS:
         yield "the ranges do not follow the odometry's motion: check that the DVL has not frozen"
     for at, key in ((PLACE, "position_drift_m"), (HEADING, "yaw_drift_rad")):
         if levels[at] >= states.WIDEST_DRIFT:

@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from gkcm.core.estimation import changes, products
 from gkcm.core.estimation.kalman import Floats
+from gkcm.core.estimation.plane import vector
 from gkcm.core.estimation.states import ADRIFT, CURRENT, TURNAROUND
 from gkcm.core.numerics.bitset import NONE, integers, subroutine
 from gkcm.core.numerics.records import Table
@@ -64,6 +65,11 @@ def make(beam: Beam, jumps: Table, trigger: int, noise_m: float, size: float) ->
             hypothesis.reckoner = jump.reckoner
         for i in range(LEVELS):
             hypothesis.levels[i] = min(max(before.levels[i] * jump.factors[i], jump.least[i]), jump.most[i])
+        # A current that is really the vehicle's own motion seems steady until the next turn. So its level is
+        # not lowered below the size that it has been found to have.
+        found_mps = tuning.found_current_ratio * abs(vector(state[0], CURRENT)) * hypothesis.levels[ADRIFT]
+        for i in range(CURRENT, CURRENT + 2):
+            hypothesis.levels[i] = max(hypothesis.levels[i], min(before.levels[i], found_mps))
         changes.change_kind(state, end, before.levels[:], hypothesis.levels[:], tuning.kind_lead_s)
         if jump.forgets:
             changes.forget(state, end, hypothesis.levels[:])

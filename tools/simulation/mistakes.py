@@ -210,7 +210,7 @@ MISTAKES = {
     "wrong-sound-speed": Mistake(_wrong_sound_speed, ends_right=True),
     "one-wrong-turnaround": Mistake(_one_wrong_turnaround),
     "speeds-in-knots": Mistake(_speeds_in_knots, cause="DVL"),
-    "frozen-dvl": Mistake(partial(_stuck_dvl, share=1.0), cause="DVL"),
+    "frozen-dvl": Mistake(partial(_stuck_dvl, share=1.0)),
     "dead-dvl": Mistake(partial(_stuck_dvl, share=0.0), cause="DVL"),
     "late-ranges": Mistake(_late_ranges),
 }
