@@ -100,6 +100,12 @@ KINDS = np.array([_levels(reckoner, water) for water in WATERS for reckoner in r
 
 # The learnt levels' bounds: the drifts stay within this factor of the configured ones.
 WIDEST_DRIFT = 30.0
+_FASTEST_CURRENT_MPS = 1.0  # A level beyond this is for the vehicle's own motion.
+
+
+def is_blind(levels: NDArray[np.float64]) -> bool:
+    """Does this kind take the odometry to say little or nothing of the motion?"""
+    return bool(levels[ADRIFT] * levels[CURRENT] > _FASTEST_CURRENT_MPS)
 
 
 def prior_covariance(levels: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -17,12 +17,13 @@ from gkcm.core.consistency.live_graph import GraphState, LiveGraph
 from gkcm.core.consistency.range_check import chi_squared_threshold
 from gkcm.core.consistency.vehicle_check import Circle, vehicle_checks
 from gkcm.core.estimation import odometry as track
+from gkcm.core.estimation.states import is_blind
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.records import blank
 from gkcm.core.proposers.mistakes import Scene, survey_birth
 from gkcm.core.tracking.beacon import Beacon, Life
 from gkcm.core.tracking.edits import MISTAKES, Doubt, Proposal, Restart
-from gkcm.core.tracking.explanation import vehicle_at
+from gkcm.core.tracking.explanation import leading, vehicle_at
 from gkcm.core.tracking.rivals import Rivals
 from gkcm.core.tracking.rows import (
     DELAYED,
@@ -197,9 +198,10 @@ class Relocation:
         return [each for each in self._beacons.values() if each.slot in slots]
 
     def _is_lost(self) -> bool:
-        """Does a surveyed beacon miss its ranges, or lie away from its survey?"""
+        """Does a surveyed beacon miss its ranges, or lie away from its survey? Odometry that seems to have
+        failed may only be turned or mirrored, so that counts too."""
         tracks = [(each.life, self._rivals.leader.track(each.slot)) for each in self._surveyed()]
-        return any(
+        return is_blind(leading(self._rivals.leader.beam)[2]) or any(
             life is not Life.TRACKING or known.origin != FROM_SURVEY or known.misses >= self._tuning.patience
             for life, known in tracks
         )

@@ -6,9 +6,7 @@ from collections.abc import Iterator
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
 from gkcm.core.estimation.states import (
-    ADRIFT,
     CLOCK,
-    CURRENT,
     GYRO_BIAS,
     HEADING,
     PLACE,
@@ -33,7 +31,6 @@ _LEAST_FRESH_S, _FRESH_PINGS = (
 _RESIDUAL_RATIO = 1.5  # Of a residual to the noise, where the predictions are sharp.
 _TURNED_RAD = 0.25  # More than a poor compass errs by.
 _WRONG_SCALE = 0.2  # More than a propeller's count errs by.
-_FASTEST_CURRENT_MPS = 1.0  # A level beyond this is the vehicle's own motion.
 _SOUND_MPS = 1500.0
 
 _LOST = (
@@ -135,7 +132,9 @@ def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
     if any(overruled) and 2 * doubted >= len(tracks):
         yield _OVERRULED
     # Enough mistakes together can explain anything, and two on one day are rare.
-    if progress.mistakes and progress.mistakes.bit_count() + doubted > 1:
+    is_blind = states.is_blind(leading(tracker.rivals.leader.shown)[2])
+    mistakes = progress.mistakes.bit_count() + is_blind + bool(_turn_rad(tracker))
+    if mistakes and mistakes + doubted > 1:
         yield _LOST
     if frame.has_far_fixes:
         yield _FAR_FIXES
@@ -190,20 +189,23 @@ def _mistakes(tracker: Tracker) -> Iterator[str]:
     if abs(mean[SOUND_SCALE]) < tracker.water.sound_sigma:
         mistakes &= ~SCALED
     yield from (doubt.advice.format(**figures) for bit, doubt in MISTAKES.items() if mistakes & bit)
-    # A gyro's drift turns the odometry too, but is no mistake.
-    drift_rad = mean[GYRO_BIAS] * _progress(leader).track[track.T]
-    turn_rad = min(abs(math.remainder(mean[HEADING] - each, math.tau)) for each in (0.0, drift_rad))
-    if (
-        turn_rad > max(_TURNED_RAD, 3 * tracker.setup.frame.heading_sigma_rad)
-        and surveyed
-        and not mistakes & MIRRORED
-    ):
+    if surveyed and (turn_rad := _turn_rad(tracker)):
         yield Doubt.FRAME_TURNED.advice.format(degrees=math.degrees(turn_rad))
     for name, error_m in sites.survey_errors_m(tracker).items():
         if error_m is not None:
             yield Doubt.WRONG_SURVEY.advice.format(name=name, error_m=error_m)
         if (delay_m := sites.turnaround_error_m(tracker, tracker.beacons[name])) is not None:
             yield Doubt.WRONG_TURNAROUND.advice.format(name=name, delay_m=delay_m)
+
+
+def _turn_rad(tracker: Tracker) -> float:
+    """The angle by which the leader turns the odometry, or 0 if that is no mistake. A gyro's drift is none,
+    and a mirror image may be turned any way."""
+    mean, progress = leading(tracker.rivals.leader.shown)[0], _progress(tracker.rivals.leader)
+    drift_rad = mean[GYRO_BIAS] * progress.track[track.T]
+    turn_rad = min(abs(math.remainder(mean[HEADING] - each, math.tau)) for each in (0.0, drift_rad))
+    is_turned = turn_rad > max(_TURNED_RAD, 3 * tracker.setup.frame.heading_sigma_rad)
+    return turn_rad if is_turned and not progress.mistakes & MIRRORED else 0.0
 
 
 def _sources(tracker: Tracker) -> Iterator[str]:
@@ -248,7 +250,7 @@ def _odometry(tracker: Tracker) -> Iterator[str]:
     if abs(mean[SPEED_SCALE]) > _WRONG_SCALE + 3 * math.sqrt(cov[SPEED_SCALE, SPEED_SCALE]):
         factor = 1 + mean[SPEED_SCALE]
         yield f"the vehicle moves {factor:.2f} times as far as its odometry says: check the DVL, and its unit"
-    elif levels[ADRIFT] * levels[CURRENT] > _FASTEST_CURRENT_MPS:
+    elif states.is_blind(levels):
         yield "the ranges do not follow the odometry's motion: check that the DVL has not frozen"
     for at, key in ((PLACE, "position_drift_m"), (HEADING, "yaw_drift_rad")):
         if levels[at] >= states.WIDEST_DRIFT:

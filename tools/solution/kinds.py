@@ -192,7 +192,9 @@ def _likeliest(graph: Graph) -> Floats:
             continue
         without, free = _with_level(best, bias, level * _HELD), _with_level(best, bias, level)
         best = free if score(free) > score(without) + nats else without
-    bent = max((_with_level(best, PATH_LEVEL, sigma) for sigma in _BENT_PATH_SIGMAS), key=score)
+    # Beside a swing, so free a scale would let the whole scene slide. So it is tried in place of one.
+    unswung = _with_level(best, SWING, 0.0)
+    bent = max((_with_level(unswung, PATH_LEVEL, sigma) for sigma in _BENT_PATH_SIGMAS), key=score)
     return bent if score(bent) > score(best) + _SLOW_NATS else best
 
 
