@@ -12,7 +12,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # The errors of a range.
     least_noise_share: float = 3e-4  # Of the range: half a metre a second of sound speed along the path.
     path_sigma: float = 0.003  # Of the range: how much one path's sound speed differs from the others'.
-    level_path_sigma: float = 0.002  # The same, if all the beacons are said to lie in one layer of water.
+    level_path_sigma: float = 0.001  # The same, if all the beacons are said to lie in one layer of water.
     cast_path_sigma: float = 0.0005  # The same, after a cast has corrected the range.
     cast_sound_sigma: float = 0.001  # Of the sound speed that all paths share, after that correction.
     # Of the shared sound speed's prior sigma: how much it changes as the vehicle crosses one layer of water.
@@ -143,8 +143,8 @@ class Tuning(Struct, frozen=True, kw_only=True):
     setup_ranges: int = 48  # That the fit of mistakes in the set-up takes. Zero switches it off.
     # After this many, a lost vehicle may be placed though some beacons still disagree.
     found_ranges: int = 24
-    audit_ranges: int = 48  # Between two trials of loosened surveys or turnarounds.
-    strain_nats: float = 3.0  # An audit is held when the ranges speak for some doubt by this much.
+    audit_ranges: int = 24  # Between two trials of loosened surveys or turnarounds.
+    strain_nats: float = 2.0  # An audit is held when the ranges speak for some doubt by this much.
     hinted_ranges: int = 4  # A trial is told the leader's labels of a beacon until this many were direct.
     audit_trials: int = 3  # Doubts that one audit tries.
     audit_heading_rad: float = 0.05  # The sigma of a trial's heading, about the leader's.
