@@ -26,7 +26,7 @@ from gkcm.core.limits import DEPTH_SIGMA_M
 from gkcm.core.tracking.edits import Doubt
 from gkcm.core.tracking.explanation import leading
 from gkcm.core.tracking.hypotheses import BeamState
-from gkcm.core.tracking.rows import FROM_SURVEY
+from gkcm.core.tracking.rows import FROM_SURVEY, SCALED
 from gkcm.core.tuning import Tuning
 
 
@@ -42,7 +42,7 @@ class Strain(NamedTuple):
         return self.gain_nats - self.doubt.nats
 
 
-class _Prior(NamedTuple):
+class Prior(NamedTuple):
     """Of some sums of states, which are independent and have one sigma."""
 
     doubt: Doubt
@@ -51,13 +51,15 @@ class _Prior(NamedTuple):
     means: Floats
     sigma: float
     loose_sigma: float  # Of their errors, if the doubt is right.
-    least_taught: float = 0.0
+    least_taught: float = 0.0  # The least share of that variance that the ranges are taken to have removed.
 
 
 def strains(beam: BeamState, tuning: Tuning) -> list[Strain]:
     """Each doubt about the surveyed beacons, the likeliest first."""
     mean, cov, _ = leading(beam)
-    return sorted((_test(prior, mean, cov) for prior in _priors(beam, tuning)), key=lambda each: -each.nats)
+    return sorted(
+        (strain_of(prior, mean, cov) for prior in _priors(beam, tuning)), key=lambda each: -each.nats
+    )
 
 
 def position_var(found: list[Strain]) -> Floats:
@@ -69,45 +71,30 @@ def position_var(found: list[Strain]) -> Floats:
     return total / (math.exp(-top) + sum(odds))
 
 
-def _priors(beam: BeamState, tuning: Tuning) -> Iterator[_Prior]:
+def _priors(beam: BeamState, tuning: Tuning) -> Iterator[Prior]:
     tracks, states = beam.tracks, np.eye(beam.means.shape[1])
     slots = np.flatnonzero((tracks["origin"] == FROM_SURVEY) & (tracks["survey_var"] < math.inf))
     if not len(slots):
         return
-    firsts, zero, taught = VEHICLE_SIZE + slots * BEACON_SIZE, np.zeros(1), tuning.least_taught
+    firsts, zero = VEHICLE_SIZE + slots * BEACON_SIZE, np.zeros(1)
+    loose_m, taught = tuning.loose_survey_m, tuning.least_taught
     for slot, at in zip(slots.tolist(), firsts.tolist(), strict=True):
-        survey, sigma_m = (
-            tracks["survey"][slot : slot + 1].copy().view(float),
-            math.sqrt(tracks["survey_var"][slot]),
-        )
-        yield _Prior(
-            Doubt.LOOSE_SURVEY, slot, states[at : at + 2], survey, sigma_m, tuning.loose_survey_m, taught
-        )
-        own = states[at + TURNAROUND][None]
-        yield _Prior(
-            Doubt.WRONG_TURNAROUND, slot, own, zero, TURNAROUND_SIGMA_M, tuning.loose_survey_m, taught
-        )
-    common = states[firsts + TURNAROUND].mean(axis=0)[None]
+        survey, sigma_m = tracks["survey"][slot], math.sqrt(tracks["survey_var"][slot])
+        place, delay = np.array([survey.real, survey.imag]), states[[at + TURNAROUND]]
+        yield Prior(Doubt.LOOSE_SURVEY, slot, states[at : at + 2], place, sigma_m, loose_m, taught)
+        yield Prior(Doubt.WRONG_TURNAROUND, slot, delay, zero, TURNAROUND_SIGMA_M, loose_m, taught)
+    common = states[firsts + TURNAROUND].mean(axis=0, keepdims=True)
     sigma_m = TURNAROUND_SIGMA_M / math.sqrt(len(slots))
-    yield _Prior(Doubt.COMMON_DELAY, -1, common, zero, sigma_m, tuning.loose_delay_m, taught)
-    scale, sigma = beam.progress["scale"][0], leading(beam)[2][SOUND_SCALE]
-    if scale == 1:
-        yield _Prior(Doubt.WRONG_UNIT, -1, states[SOUND_SCALE][None], zero, sigma, tuning.loose_scale, taught)
-    depths_m = tracks["depth_m"][slots]
-    if (is_given := depths_m == depths_m).any():
-        given = states[firsts[is_given] + DEPTH]
-        yield _Prior(
-            Doubt.WRONG_DEPTHS,
-            -1,
-            given,
-            depths_m[is_given],
-            DEPTH_SIGMA_M,
-            tuning.loose_survey_m,
-            tuning.least_taught_depth,
-        )
+    yield Prior(Doubt.COMMON_DELAY, -1, common, zero, sigma_m, tuning.loose_delay_m, taught)
+    if not beam.progress["mistakes"][0] & SCALED:
+        sigma = leading(beam)[2][SOUND_SCALE]
+        yield Prior(Doubt.WRONG_UNIT, -1, states[[SOUND_SCALE]], zero, sigma, tuning.loose_scale, taught)
+    if (is_given := ~np.isnan(tracks["depth_m"][slots])).any():
+        depths, said_m = states[firsts[is_given] + DEPTH], tracks["depth_m"][slots[is_given]]
+        yield Prior(Doubt.WRONG_DEPTHS, -1, depths, said_m, DEPTH_SIGMA_M, loose_m, tuning.least_taught_depth)
 
 
-def _test(prior: _Prior, mean: Floats, cov: Floats) -> Strain:
+def strain_of(prior: Prior, mean: Floats, cov: Floats) -> Strain:
     """All is counted in the prior's sigmas, along the axes on which the sums are still independent."""
     sums = prior.sums / prior.sigma
     left, axes = np.linalg.eigh(sums @ cov @ sums.T)

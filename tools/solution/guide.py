@@ -22,7 +22,7 @@ from gkcm.core.intake import is_usable
 from gkcm.core.measurements import Fix, Odometry, Range, Verdict
 from gkcm.core.refraction import Refraction
 from gkcm.core.stream import RangeFilter
-from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, DEPTHLESS, MIRRORED, SCALED, SWAPPED
+from gkcm.core.tracking.rows import DELAYED, DEPTH_SIGN, DEPTHLESS, MIRRORED, SWAPPED
 from gkcm.onboard.config import Config
 
 _SAMPLE_S = 10.0
@@ -59,7 +59,6 @@ class Guide(RangeFilter):
         self.tied: dict[str, bool] = {}  # whether a beacon's survey is believed
         self.beacons = dict(config.beacons)  # with swapped names put right, and without wrong depths
         self.is_delayed = False  # the filter found one long delay in all the ranges
-        self.is_scaled = False  # or one wrong factor
         self._rows, self._newest = array("d"), self.view.track.newest
         self._samples: list[_Sample] = []
 
@@ -98,7 +97,7 @@ class Guide(RangeFilter):
     def _correct(self, mistakes: int) -> None:
         """What the filter estimated before it knew of these is no place to start from."""
         self._samples = list(takewhile(lambda each: each.mistakes == mistakes, self._samples[::-1]))[::-1]
-        self.is_delayed, self.is_scaled = bool(mistakes & DELAYED), bool(mistakes & SCALED)
+        self.is_delayed = bool(mistakes & DELAYED)
         if mistakes & MIRRORED:  # which negates each vector's y, and the sines of the heading
             self.rows[:, [track.Y, track.YAW, *(track.HARMONICS + 2 * k + k % 2 for k in range(4))]] *= -1
             self._samples = [each._replace(reckoned=each.reckoned.conjugate()) for each in self._samples]

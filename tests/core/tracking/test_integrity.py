@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from gkcm.core.geodesy import Origin
 from gkcm.core.measurements import Fix, Range
 from gkcm.core.settings import BeaconSettings, FilterSettings
-from support.engine import SURVEYS, THREE, error_m, filtered
+from support.engine import NO_PROPOSERS, SURVEYS, THREE, error_m, filtered
 from support.sea import dive, lawnmower
 
 HOME = Origin(41.5, -70.7)
@@ -67,6 +67,25 @@ def test_ranges_that_fit_nothing_are_a_conflict(log):
     assert range_filter.position().integrity == "conflict" and "[beacons]" in " ".join(
         range_filter.status().advice
     )
+
+
+@pytest.mark.parametrize(
+    ("off_m", "expected"),
+    [
+        ({"a": -90, "b": 90, "c": 90}, "conflict"),
+        (dict.fromkeys("abc", 90), "ok"),
+        (dict.fromkeys("abc", -90), "ok"),
+    ],
+    ids=["displaced", "shadow", "burst"],
+)
+def test_five_cycles_of_misses_are_a_conflict_only_if_they_fall_on_both_sides(log, off_m, expected):
+    spoilt = [
+        replace(each, range_m=each.range_m + off_m[each.beacon])
+        if isinstance(each, Range) and each.t >= 220
+        else each
+        for each in log.inputs
+    ]
+    assert filtered(spoilt, NO_PROPOSERS, beacons=SURVEYS)[0].position().integrity == expected
 
 
 def test_fixes_that_never_agree_with_the_surveys_are_a_conflict_and_those_that_once_did_are_outvoted(log):

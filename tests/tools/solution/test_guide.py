@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from gkcm.core.measurements import Fix, Odometry
+from gkcm.core.measurements import Fix, Odometry, Range
 from gkcm.core.settings import BeaconSettings
 from support.navigation import BEACONS, clean_dive, solved
 from support.sea import lawnmower
@@ -35,6 +35,22 @@ def worst_m(solution, dive):
 )
 def test_odometry_in_the_wrong_axes_still_gives_the_true_track(spoil):
     dive = dive_with(spoil)
+    assert worst_m(solved(dive, beacons=SURVEYS), dive) < 2
+
+
+def test_surveyed_depths_in_feet_still_give_the_true_track():
+    dive = dive_with()
+    in_feet = {name: replace(each, depth_m=each.depth_m / 0.3048) for name, each in SURVEYS.items()}
+    assert worst_m(solved(dive, beacons=in_feet), dive) < 2
+
+
+@pytest.mark.parametrize("factor", [1.06, 2.0])
+def test_ranges_with_one_wrong_factor_still_give_the_true_track(factor):
+    dive = dive_with()
+    dive.inputs = [
+        replace(each, range_m=factor * each.range_m) if isinstance(each, Range) else each
+        for each in dive.inputs
+    ]
     assert worst_m(solved(dive, beacons=SURVEYS), dive) < 2
 
 

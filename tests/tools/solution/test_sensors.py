@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from gkcm.core.measurements import Range
 from gkcm.core.settings import BeaconSettings
-from gkcm.tools.solution.result import rms
+from gkcm.tools.solution.result import aligned, rms
 from support.navigation import BEACONS, clean_dive, distance_errors, solved
 from support.sea import lawnmower, legs
 
@@ -42,17 +42,21 @@ def test_bearings_place_a_beacon_from_a_straight_leg_and_a_wild_one_keeps_its_ra
 
 
 def test_a_cast_corrects_the_ranges_as_the_closed_form_for_a_constant_gradient_says():
-    """The gradient is steep, because the paths' own scales absorb most of a mild one even with no cast."""
+    """The gradient is steep and the vehicle changes its depth, because the paths' own scales would else
+    absorb the refraction even with no cast."""
     gradient, surface_mps, depths_m = 1.0, 1380.0, {"a": 20.0, "b": 110.0, "c": 200.0}
 
-    def heard(each, offset):
-        own, theirs = (surface_mps + gradient * depth_m for depth_m in (150, depths_m[each.beacon]))
-        slant_m = math.hypot(abs(offset), depths_m[each.beacon] - 150)
-        time_s = math.acosh(1 + (gradient * slant_m) ** 2 / (2 * own * theirs)) / gradient
-        return replace(each, range_m=each.range_m - abs(offset) + 1500 * time_s)
+    def own_m(t):
+        return 150 + 40 * math.sin(t / 30)
 
-    level = {name: (x, y, 150.0) for name, (x, y, _) in BEACONS.items()}
-    dive = with_ranges(clean_dive(lawnmower(2, 100), level, depth=lambda t: 150.0, sigma_m=0.1), heard)
+    def heard(each, offset):
+        own, theirs = (surface_mps + gradient * depth_m for depth_m in (own_m(each.t), depths_m[each.beacon]))
+        slant_m = math.hypot(abs(offset), depths_m[each.beacon] - own_m(each.t))
+        time_s = math.acosh(1 + (gradient * slant_m) ** 2 / (2 * own * theirs)) / gradient
+        return replace(each, range_m=each.range_m - slant_m + 1500 * time_s)
+
+    places = {name: (x, y, depths_m[name]) for name, (x, y, _) in BEACONS.items()}
+    dive = with_ranges(clean_dive(lawnmower(2, 100), places, depth=own_m, sigma_m=0.1), heard)
     known = {
         name: BeaconSettings(x=x, y=y, depth_m=depths_m[name], sigma_m=0.1)
         for name, (x, y, _) in BEACONS.items()
@@ -71,3 +75,13 @@ def test_a_forgotten_turnaround_moves_no_beacon():
     assert len(solution.beacons) == 3 and not solution.notes
     assert distance_errors({each.name: each[1:3] for each in solution.beacons}, BEACONS).max() < 3
     assert float(re.search(r"a turnaround of (\S+) ms", solution.findings[1])[1]) == pytest.approx(50, abs=3)
+
+
+def test_paths_that_bend_round_obstacles_do_not_stretch_the_track():
+    factors, errors_m = dict(zip(BEACONS, (1.25, 1.1, 1.0, 1.18), strict=False)), []
+    for seed in range(3):
+        dive = clean_dive(sigma_m=0.3, seed=seed)
+        with_ranges(dive, lambda each, _: replace(each, range_m=each.range_m * factors[each.beacon]))
+        track = solved(dive).track
+        errors_m.append(rms(aligned(track[:, 1] + 1j * track[:, 2], np.array(dive.truth)) - dive.truth))
+    assert max(errors_m) < 2, errors_m
