@@ -95,6 +95,9 @@ class Tuning(Struct, frozen=True, kw_only=True):
     blind_mps: float = 3.0  # The error of the velocity is then this large,
     blind_scale: float = 0.5  # and so is that of the odometry's scale.
     found_current_ratio: float = 1.5  # No jump lowers a current's level below this many times its size.
+    silence_nats: float = 7.0  # Against a slip of the heading while nothing is heard.
+    silence_drift: float = 10.0  # The heading then drifts this many times as much as is configured,
+    silence_jolt_m: float = 10.0  # and may already have led this far astray.
     jolt_sigmas: float = 15.0  # Of the declared noise: the most that a jolt moves the vehicle.
     moored_sigma_m: float = 2.0  # A beacon whose survey is sharper than this swings less, by the square.
 

@@ -120,10 +120,14 @@ class Relocation:
         progress, found = beam.progress[0], strains(beam, tuning)
         is_loosened = progress["mistakes"] & _LOOSENED or (beam.tracks["origin"] == FROM_LOOSE_SURVEY).any()
         is_gross = progress["mistakes"] & ~_LOOSENED or abs(progress["scale"] - 1) > 2 * tuning.loose_scale
-        if is_gross or not (is_loosened or self._is_strained(found)):
+        # A track that has begun to miss may have been bent to its survey. The window still holds its hits.
+        misses = beam.tracks["misses"]
+        failing = [slot for slot in firsts if tuning.lost_misses <= misses[slot] < tuning.shadow_ranges]
+        if is_gross or not (is_loosened or failing or self._is_strained(found)):
             state.audits, state.audited = Pace(), 0
         elif len(firsts) + bool(progress["fixes_for"]) >= 2 and state.audits.is_due():
             nats = {(each.doubt, each.slot): each.nats for each in found}
+            nats |= {(Doubt.LOOSE_SURVEY, slot): math.inf for slot in failing}
             trials = [(doubt, -1) for bit, doubt in MISTAKES.items() if bit & _LOOSENED]
             trials += product((Doubt.LOOSE_SURVEY, Doubt.WRONG_TURNAROUND), firsts)
             trials.sort(key=lambda trial: -nats.get(trial, -math.inf))

@@ -70,6 +70,9 @@ def advance(
             jumps.make(beam, jump_table, jumps.AT_RESTART, 0.0, 0.0)
         if edit.birth or (slot >= 0 and not tracks[slot].origin and row.survey_var > 0):
             stepping.begin_track(beam, slot, row, edit)
+        if row.kind == TICK and progress.weighed and not progress.is_silent:
+            jumps.make(beam, jump_table, jumps.AT_SILENCE, 0.0, tuning.silence_jolt_m)
+        progress.is_silent = row.kind == TICK
         if row.kind == TICK:
             continue
 

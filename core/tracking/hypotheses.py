@@ -81,6 +81,7 @@ class Progress(Struct):
     leader: int = 0
     trees: int = 0  # That have been started.
     is_nameless: bool = False
+    is_silent: bool = False  # The last row only moved time on.
     jolts_var: float = 0.0  # Square metres a second, from the jolts that no range reveals.
     mistakes: int = 0
     mistakes_nats: float = 0.0

@@ -28,6 +28,7 @@ from gkcm.core.tracking.hypotheses import LEVELS, BeaconTrack, BeamState, Hypoth
 from gkcm.core.tracking.jumps import (
     AT_COASTING,
     AT_RESTART,
+    AT_SILENCE,
     AT_STUMBLE,
     IN_TURN,
     Jump,
@@ -118,6 +119,11 @@ def _jumps(tuning: Tuning) -> Iterator[Jump]:
     yield _jump(AT_STUMBLE, tuning.blind_nats, **_blind(tuning))
     yield _jump(AT_RESTART, tuning.blind_nats, forgets=True, **_blind(tuning))
     yield _jump(AT_COASTING, tuning.coasting_nats)
+    # A heading that slips while nothing is heard has led far astray by the next range. One hypothesis whose
+    # heading wanders covers a slip at any time.
+    yield _jump(
+        AT_SILENCE, tuning.silence_nats, slips=True, **_scaled(HEADING, 1, tuning.silence_drift, math.inf)
+    )
     for change in (*map(_reckoner, RECKONERS), _SWINGS[0]):
         yield _jump(AT_RESTART, math.log(len(RECKONERS) + 2), forgets=True, **change)
 

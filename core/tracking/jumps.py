@@ -17,9 +17,9 @@ from gkcm.core.numerics.records import Table
 from gkcm.core.tracking.channel import usual_noise
 from gkcm.core.tracking.hypotheses import LAG, LEVELS, Beam, duplicate, first_state, gaussian
 
-# What sets a jump off: the count of rows, a range that is a little early, a restart, or the loss of bottom
-# lock.
-IN_TURN, AT_STUMBLE, AT_RESTART, AT_COASTING = integers(range(4))
+# What sets a jump off: the count of rows, a range that is a little early, a restart, the loss of bottom lock,
+# or a minute with no range or fix.
+IN_TURN, AT_STUMBLE, AT_RESTART, AT_COASTING, AT_SILENCE = integers(range(5))
 
 
 class Jump(Struct):
