@@ -133,7 +133,7 @@ def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
         yield _OVERRULED
     # Enough mistakes together can explain anything, and two on one day are rare.
     is_blind = states.is_blind(leading(tracker.rivals.leader.shown)[2])
-    mistakes = progress.mistakes.bit_count() + is_blind + bool(_turn_rad(tracker))
+    mistakes = _blamed(tracker).bit_count() + is_blind + bool(_turn_rad(tracker))
     if mistakes and mistakes + doubted > 1:
         yield _LOST
     if frame.has_far_fixes:
@@ -161,9 +161,19 @@ def advice(tracker: Tracker, t: float) -> list[str]:
     return list(dict.fromkeys(filter(None, sentences)))
 
 
+def _blamed(tracker: Tracker) -> int:
+    """The leader's mistakes. A trial of a common delay or scale can win by its other changes and find no more
+    than the usual error, and that is none."""
+    mean, mistakes = leading(tracker.rivals.leader.shown)[0], _progress(tracker.rivals.leader).mistakes
+    if abs(mean[CLOCK]) < 2 * states.TURNAROUND_SIGMA_M:
+        mistakes &= ~DELAYED
+    if abs(mean[SOUND_SCALE]) < 2 * tracker.water.sound_sigma:
+        mistakes &= ~SCALED
+    return mistakes
+
+
 def _mistakes(tracker: Tracker) -> Iterator[str]:
-    leader = tracker.rivals.leader
-    mean, mistakes = leading(leader.shown)[0], _progress(leader).mistakes
+    mean, mistakes = leading(tracker.rivals.leader.shown)[0], _blamed(tracker)
     surveyed = [
         (name, sites.track_of(tracker, each))
         for name, each in tracker.beacons.items()
@@ -183,11 +193,6 @@ def _mistakes(tracker: Tracker) -> Iterator[str]:
         "scale": 1 + mean[SOUND_SCALE],
         "names": " and ".join(swapped),
     }
-    # A trial of a common delay or scale can win by its other changes, and find no more than the usual error.
-    if abs(mean[CLOCK]) < states.TURNAROUND_SIGMA_M:
-        mistakes &= ~DELAYED
-    if abs(mean[SOUND_SCALE]) < tracker.water.sound_sigma:
-        mistakes &= ~SCALED
     yield from (doubt.advice.format(**figures) for bit, doubt in MISTAKES.items() if mistakes & bit)
     if surveyed and (turn_rad := _turn_rad(tracker)):
         yield Doubt.FRAME_TURNED.advice.format(degrees=math.degrees(turn_rad))
