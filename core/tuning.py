@@ -112,12 +112,9 @@ class Tuning(Struct, frozen=True, kw_only=True):
     # A restart is a fault, wherever it is, if its variance is this many times the leader's.
     sharp_ratio: float = 5.0
     fix_support_nats: float = 0.4  # Against moving the vehicle away, for each recent fix that was believed.
-    # For each range, against a fault, which would else win by the model's own flaws.
-    fault_rate_nats: float = 0.3
     # For a survey that holds again: its prior odds and the cost of a new place.
     reinstated_nats: float = 28.0
-    loose_rate_nats: float = 0.06  # The rate for a mistake in the set-up, or a survey that is only loosened.
-    tightened_nats: float = 11.0  # And what it gains when it holds again.
+    tightened_nats: float = 11.0  # Likewise for one that was only loosened.
     input_work: float = 3e7  # The rows that one input may take again, times their hypotheses' states squared.
 
     # Finding beacons.

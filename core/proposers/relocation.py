@@ -35,7 +35,6 @@ from gkcm.core.tracking.rows import (
     SCALED,
 )
 from gkcm.core.tracking.setup import Setup
-from gkcm.core.tracking.strain import Strain, strains
 
 _LOOSENED = DELAYED | SCALED | DEPTHLESS  # The mistakes that only widen a prior.
 _FEWEST_RANGES = 4
@@ -102,8 +101,7 @@ class Relocation:
             state.cliques = Pace(2, state.cliques.rest * 3 // 4)
         if mistakes_due and state.heard >= 2 * tuning.restart_rest and tuning.setup_ranges:
             state.mistakes.wait = tuning.restart_rest
-            is_suspect = is_troubled or self._is_strained(strains(self._rivals.leader.beam, tuning))
-            if is_suspect and (scene := self._scene()):
+            if (is_troubled or self._is_strained()) and (scene := self._scene()):
                 state.mistakes.back_off(2 * tuning.restart_rest, tuning.longest_restart_rest)
                 yield from scene.from_mistakes()
         if state.heard % tuning.audit_ranges == 0:
@@ -117,16 +115,16 @@ class Relocation:
         only loosened, since any of those can pass for another. Each audit tries the next few doubts. None
         of them could take the place of a gross mistake, such as a mirror image or a wrong unit."""
         state, tuning, beam, firsts = self.state, self._tuning, self._rivals.leader.beam, self._first_rows()
-        progress, found = beam.progress[0], strains(beam, tuning)
+        progress = beam.progress[0]
         is_loosened = progress["mistakes"] & _LOOSENED or (beam.tracks["origin"] == FROM_LOOSE_SURVEY).any()
         is_gross = progress["mistakes"] & ~_LOOSENED or abs(progress["scale"] - 1) > 2 * tuning.loose_scale
         # A track that has begun to miss may have been bent to its survey. The window still holds its hits.
         misses = beam.tracks["misses"]
         failing = [slot for slot in firsts if tuning.lost_misses <= misses[slot] < tuning.shadow_ranges]
-        if is_gross or not (is_loosened or failing or self._is_strained(found)):
+        if is_gross or not (is_loosened or failing or self._is_strained()):
             state.audits, state.audited = Pace(), 0
         elif len(firsts) + bool(progress["fixes_for"]) >= 2 and state.audits.is_due():
-            nats = {(each.doubt, each.slot): each.nats for each in found}
+            nats = {(each.doubt, each.slot): each.nats for each in self._rivals.strains()}
             nats |= {(Doubt.LOOSE_SURVEY, slot): math.inf for slot in failing}
             trials = [(doubt, -1) for bit, doubt in MISTAKES.items() if bit & _LOOSENED]
             trials += product((Doubt.LOOSE_SURVEY, Doubt.WRONG_TURNAROUND), firsts)
@@ -138,8 +136,8 @@ class Relocation:
                 state.audited = 0
                 state.audits.back_off(1, tuning.longest_restart_rest)
 
-    def _is_strained(self, found: list[Strain]) -> bool:
-        return any(each.gain_nats > self._tuning.strain_nats for each in found)
+    def _is_strained(self) -> bool:
+        return any(each.gain_nats > self._tuning.strain_nats for each in self._rivals.strains())
 
     def _other_depth_sign(self, index: int) -> Iterator[Restart]:
         """Take the whole window again with the depth's sign changed, if the surface lies between the vehicle

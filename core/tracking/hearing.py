@@ -15,7 +15,7 @@ from gkcm.core.numerics.bitset import NONE, Indices, subroutine
 from gkcm.core.numerics.records import Table
 from gkcm.core.tracking import channel as channels
 from gkcm.core.tracking.hypotheses import Beam, Hypothesis, first_state, gaussian, noise_m
-from gkcm.core.tracking.rows import FROM_CLIQUE, FROM_SURVEY, MIRRORED, Conclusion, Row
+from gkcm.core.tracking.rows import MIRRORED, Conclusion, Row
 from gkcm.core.tracking.selection import Child
 from gkcm.core.tracking.stepping import depth_of, follow_source, layers_crossed
 
@@ -351,9 +351,6 @@ def tally(beam: Beam, slots: tuple[int, int], row: Row, conclusion: Conclusion) 
     for slot in range(slots[0], slots[1]):
         beacon = beam.tracks[slot]
         beacon.heard, beacon.last_direction = beacon.heard + 1, _yaw(beam, row) + row.azimuth_rad
-        rate = tuning.fault_rate_nats if beacon.origin == FROM_CLIQUE else tuning.loose_rate_nats
-        beam.progress.evidence -= rate * (row.survey_var > 0 and beacon.origin > FROM_SURVEY)
-        beam.progress.evidence -= tuning.loose_rate_nats * (beam.progress.mistakes > 0) / len(beam.tracks)
         if conclusion.chance <= 0.5 or (is_vague and beacon.misses > 2 * tuning.doubt_misses):
             beacon.misses += 1
         elif conclusion.label == slot or not beam.progress.is_nameless:

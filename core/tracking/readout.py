@@ -89,7 +89,7 @@ def position(tracker: Tracker, odometry: Track) -> Position | None:
     slopes[:2, PLACE : PLACE + 2] = (axes.real, -axes.imag), (axes.imag, axes.real)
     place, yaw = complex(mean[PLACE], mean[PLACE + 1]), math.remainder(heading + error + turn, math.tau)
     cov[:2, :2] = tracker.water.var_ratio * cov[:2, :2] + _near_miss_var(tracker) * _PLANE
-    cov[:2, :2] += strain.position_var(strain.strains(tracker.rivals.leader.shown, tracker.tuning))
+    cov[:2, :2] += strain.position_var(tracker.rivals.strains())
     cov[: HEADING + 1, : HEADING + 1] += tracker.frame.anchor_cov(place)
     if in_world:
         place += complex(*frame.zero) - odometry.arm(yaw)

@@ -15,6 +15,7 @@ from gkcm.core.tracking.edits import Doubt, Proposal
 from gkcm.core.tracking.explanation import Explanation, Setting, leading
 from gkcm.core.tracking.hypotheses import MOST_HYPOTHESES
 from gkcm.core.tracking.rows import Row
+from gkcm.core.tracking.strain import Strain, strains
 from gkcm.core.tracking.window import MARK_ROWS, Heard, Standing, Window
 
 _COMPARED_ROWS = 16  # Two explanations that label these alike, in the same place, have become one.
@@ -27,6 +28,7 @@ class Rivals:
         self.setting, self.window = setting, Window()
         self.explanations = [Explanation(self.window, setting)]  # The leader is first.
         self._budget = 0  # Rows that the present input may still take again.
+        self._strains: tuple[tuple[int, float], list[Strain]] = (-1, 0.0), []
 
     @property
     def leader(self) -> Explanation:
@@ -35,6 +37,12 @@ class Rivals:
     @property
     def is_current(self) -> bool:
         return all(each.is_current for each in self.explanations)
+
+    def strains(self) -> list[Strain]:
+        """The leader's. They are kept until it changes, since each pose asks for them."""
+        if (key := (self.leader.taken, self.leader.evidence)) != self._strains[0]:
+            self._strains = key, strains(self.leader.shown, self.setting.tuning)
+        return self._strains[1]
 
     def begin_again(self) -> None:
         """Drop every row, and start the beam anew at the next."""

@@ -1,6 +1,7 @@
 """What each of the engine's mechanisms buys: the same dives, with one of them switched off."""
 
 import functools
+import math
 from typing import Any
 
 from gkcm.core.stream import RangeFilter
@@ -22,7 +23,8 @@ MECHANISMS: dict[str, tuple[dict[str, Any], set[str]]] = {
     "GkCM for the vehicle": ({"vehicle_vertices": 0}, {MISTAKE}),
     "The fit of mistakes": ({"setup_ranges": 0}, {MISTAKE}),
     "The audit of surveys": ({"audit_ranges": 10**9}, {MISTAKE}),
-    "A fault's running cost": ({"fault_rate_nats": 0.0, "loose_rate_nats": 0.0}, {SURVEY}),
+    "Odometry that has failed": ({"blind_nats": 1e3}, {MISTAKE}),
+    "A slip while nothing is heard": ({"silence_nats": 1e3}, {MISTAKE}),
     "Jumps": ({"jump_nats": 1e3, "stumble_nats": 1e3}, {SURVEY}),
     "A wider beam in clutter": ({"cluttered_width": 1.0, "cluttered_trials": 1.0}, {NOTHING}),
     "Jolts that no range reveals": ({"unseen_jolt_s": 1e12}, {SURVEY}),
@@ -51,7 +53,9 @@ def _has_fault(without: str, case: tuple[int, str]) -> bool:
 
 def _mechanisms(bench: Bench) -> None:
     seeds = bench.seeds(runs=24, quick=1)
-    days = list(enumerate(MISTAKES, seeds[0]))[: 1 if bench.quick else None]
+    # A day takes about as long as a random dive, so there are about as many of them.
+    names = list(MISTAKES) * math.ceil(len(seeds) / len(MISTAKES))
+    days = list(enumerate(names, seeds[0]))[: 1 if bench.quick else None]
     rows: dict[str, list[list[Cell]]] = {NOTHING: [], SURVEY: [], MISTAKE: []}
     for name in bench.methods(list(MECHANISMS)[: 2 if bench.quick else None]):
         trials = MECHANISMS[name][1]
@@ -70,7 +74,11 @@ def _mechanisms(bench: Bench) -> None:
     for trial, title, header in (
         (NOTHING, f"{len(seeds)} random dives, told nothing", ranges),
         (SURVEY, f"{len(seeds)} random dives with a survey", [*ranges, "Misled", "Covered", "Error (m)"]),
-        (MISTAKE, f"{len(days)} dives, each with another mistake", ["Switched off", "Dives with a fault"]),
+        (
+            MISTAKE,
+            f"{len(days)} dives with an ordinary day's mistakes",
+            ["Switched off", "Dives with a fault"],
+        ),
     ):
         if rows[trial]:
             bench.table(f"{title}, from seed {seeds[0]}", header, rows[trial])

@@ -47,8 +47,7 @@ def test_a_doubt_costs_its_prior_odds_and_leaves_the_leader_alone():
     rivals.try_out(restart(0j, mistakes=SWAPPED))
     rivals.catch_up(fully=True)
     _, plain, swapped = rivals.explanations
-    rate_nats = rivals.setting.tuning.loose_rate_nats * (len(rivals.window) - 1) / len(THREE)
-    assert plain.evidence - swapped.evidence == pytest.approx(Doubt.NAMES_SWAPPED.nats + rate_nats)
+    assert plain.evidence - swapped.evidence == pytest.approx(Doubt.NAMES_SWAPPED.nats)
     assert (rivals.leader.evidence, rivals.leader.edits.tobytes()) == (before, edits)
 
 

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from gkcm.core.estimation.states import PLACE
 from gkcm.core.tracking.edits import Doubt
-from gkcm.core.tracking.strain import Prior, strain_of, strains
+from gkcm.core.tracking.strain import Prior, strain_of
 from gkcm.core.tuning import Tuning
 from support.engine import NO_PROPOSERS, SURVEYS, THREE, error_m, filtered, sigma_m
 from support.sea import dive, lawnmower
@@ -38,7 +38,7 @@ def test_a_strain_is_what_solving_again_with_the_loose_prior_gives(seed):
 
 
 def found(range_filter):
-    return strains(range_filter._tracker.rivals.leader.beam, range_filter._tuning)
+    return range_filter._tracker.rivals.strains()
 
 
 def test_a_right_set_up_is_not_strained():
