@@ -77,8 +77,9 @@ class Doubt(_Entry, Enum):
         "the ranges fit only with the depth's sign changed: the vehicle's depth and each depth_m must be "
         "positive down",
     )
+    # A steady echo in a shadow looks just like a beacon at another depth, and is far more usual.
     WRONG_DEPTHS = (
-        12.0,
+        20.0,
         "The depths that are given say nothing.",
         "the ranges do not fit the depths: check each depth_m in [beacons], and the vehicle's depth sensor",
     )
