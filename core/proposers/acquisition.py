@@ -120,10 +120,11 @@ class Acquisition:
         """An echo in a shadow predicts its ranges as well as a beacon that has moved does, so only its length
         tells. The track must have all but fallen silent, while the fit is heard about as often as it was."""
         tuning, window = self._tuning, self._window
-        others = self._others(beacon)
-        # If all are lost, the odometry is to blame. If the vehicle is not lost, the beacon is likely shaded.
+        late_m, others = self._rivals.leader.conclusions["residual_m"][found.members], self._others(beacon)
+        # If all are lost, the odometry is to blame. If the vehicle is not lost, the beacon is likely shaded,
+        # unless the delay varies so much that the track must be bent.
         is_followed = any(each.misses < tuning.doubt_misses for each in others)
-        is_shaded = is_followed and self._is_late(found)
+        is_shaded = is_followed and self._is_late(found) and late_m.min() > late_m.max() / 3
         silence = tuning.shadow_ranges * (3 if is_shaded else 0.5 if others and not is_followed else 1)
         span = min(int(silence), max(beacon.agreed, tuning.fewest_members))
         recent = window.of(beacon.number)[-span:]

@@ -7,8 +7,7 @@ from msgspec.structs import replace
 from gkcm.core.estimation.states import PLACE
 from gkcm.core.tracking.edits import Doubt
 from gkcm.core.tracking.strain import Prior, strain_of
-from gkcm.core.tuning import Tuning
-from support.engine import NO_PROPOSERS, SURVEYS, THREE, error_m, filtered, sigma_m
+from support.engine import NO_PROPOSERS, SURVEYS, THREE, filtered, sigma_m
 from support.sea import dive, lawnmower
 
 UNAUDITED = NO_PROPOSERS | {"audit_ranges": 10**9}
@@ -47,11 +46,11 @@ def test_a_right_set_up_is_not_strained():
         assert found(filtered(log.inputs, UNAUDITED, beacons=SURVEYS)[0])[0].nats < -5
 
 
-def test_a_survey_that_is_a_little_wrong_widens_the_position_before_any_audit():
-    beacons, sigmas = SURVEYS | {"b": replace(SURVEYS["b"], x=SURVEYS["b"].x + 20)}, []
-    for seed in range(4):
+def test_a_survey_that_is_a_little_wrong_is_the_likeliest_doubt_and_widens_the_position():
+    wrong, ratios = SURVEYS | {"b": replace(SURVEYS["b"], x=SURVEYS["b"].x + 25)}, []
+    for seed in range(6):
         log = dive(lawnmower(3), THREE, seed=seed, outliers=0.1, sigma_m=0.5, depth=lambda t: 30.0)
-        range_filter, _ = filtered(log.inputs, UNAUDITED, beacons=beacons)
-        assert max(each.gain_nats for each in found(range_filter)) > Tuning().strain_nats
-        sigmas.append(error_m(range_filter, log) / sigma_m(range_filter))
-    assert max(sigmas) < 3, sigmas
+        strained, plain = (filtered(log.inputs, UNAUDITED, beacons=each)[0] for each in (wrong, SURVEYS))
+        assert found(strained)[0][:2] == (Doubt.LOOSE_SURVEY, strained._tracker.beacons["b"].slot)
+        ratios.append(sigma_m(strained) / sigma_m(plain))
+    assert np.median(ratios) > 1.5, ratios
