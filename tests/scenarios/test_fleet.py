@@ -11,7 +11,7 @@ from gkcm.tools.simulation.mistakes import MISTAKES
 from support.shortfalls import short
 
 SHORT = {
-    "compass-shift": "misled for a while after the shift, and 4 m off in the last third",
+    "compass-shift": "misled for a while after the shift, as about one such dive in forty is",
 }
 
 
