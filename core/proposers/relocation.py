@@ -175,10 +175,8 @@ class Relocation:
             births.append(birth._replace(hinted=own[:count], hints=hints[:count]))
         variance = cov[:2, :2].trace() + self._tuning.loose_survey_m**2
         restart = Restart.at(start, complex(*mean[:2]), variance, beam.progress, *births)
-        edit = restart.edit
-        edit.mistakes = edit.mistakes & ~_LOOSENED | sum(
-            bit for bit, each in MISTAKES.items() if each is doubt
-        )
+        edit, tried = restart.edit, sum(bit for bit, each in MISTAKES.items() if each is doubt)
+        edit.mistakes = edit.mistakes & ~_LOOSENED | tried
         edit.delay_m, edit.scale, edit.heading_var = 0.0, 1.0, self._tuning.audit_heading_rad**2
         return restart
 

@@ -1,37 +1,24 @@
-"""Whether to believe the position, and what the operator should change."""
+"""Whether to believe the position."""
 
 import math
 from collections.abc import Iterator
 
 from gkcm.core.estimation import odometry as track
 from gkcm.core.estimation import states
-from gkcm.core.estimation.states import (
-    CLOCK,
-    GYRO_BIAS,
-    HEADING,
-    PLACE,
-    SOUND_SCALE,
-    SPEED_SCALE,
-)
+from gkcm.core.estimation.states import CLOCK, GYRO_BIAS, HEADING, SOUND_SCALE
 from gkcm.core.measurements import Integrity
-from gkcm.core.tracking import channel, sites
-from gkcm.core.tracking.beacon import Beacon, Life
-from gkcm.core.tracking.edits import MISTAKES, Doubt
+from gkcm.core.tracking import sites
+from gkcm.core.tracking.beacon import Life
 from gkcm.core.tracking.explanation import Explanation, leading
 from gkcm.core.tracking.hypotheses import BeaconTrack, Progress
 from gkcm.core.tracking.rivals import faults
-from gkcm.core.tracking.rows import DELAYED, FROM_CLIQUE, FROM_SURVEY, MIRRORED, SCALED, SWAPPED
+from gkcm.core.tracking.rows import DELAYED, FROM_CLIQUE, MIRRORED, SCALED, SWAPPED
 from gkcm.core.tracking.tracker import Tracker
 
 _APART_SIGMAS = 5.0  # Two explanations that are this far apart cannot both be near the truth.
-_LEAST_FRESH_S, _FRESH_PINGS = (
-    30.0,
-    8.0,
-)  # A source checks the position for this long, or for this many pings.
-_RESIDUAL_RATIO = 1.5  # Of a residual to the noise, where the predictions are sharp.
+_LEAST_FRESH_S = 30.0  # A source checks the position for this long,
+_FRESH_PINGS = 8.0  # or for this many pings.
 _TURNED_RAD = 0.25  # More than a poor compass errs by.
-_WRONG_SCALE = 0.2  # More than a propeller's count errs by.
-_SOUND_MPS = 1500.0
 
 _LOST = (
     "most ranges disagree with the position: check [beacons] for swapped names, mirrored axes and wrong "
@@ -42,16 +29,15 @@ _FIXES_OR_SURVEYS = (
     "the fixes and the surveys disagree, and either may be wrong: check the receiver, and the datum, lat and "
     "lon in [beacons]"
 )
-_FAR_FIXES = "the fixes are over 200 km from the surveys or [frame]: check the signs and order of lat and lon"
-_WILD_FIXES = "some fixes disagree with all else, and are not used: check that the receiver has not frozen"
+FAR_FIXES = "the fixes are over 200 km from the surveys or [frame]: check the signs and order of lat and lon"
 
 
 def integrity(tracker: Tracker, t: float) -> Integrity:
     """`t` is the present time on the track's clock."""
-    if next(_conflicts(tracker, t), None) is not None:
+    if next(conflicts(tracker, t), None) is not None:
         return Integrity.CONFLICT
-    progress = _progress(tracker.rivals.leader)
-    has_fix = progress.fix_support > 0.5 and not _wild_fixes(tracker) and t - progress.fix_t < _LEAST_FRESH_S
+    progress = progress_of(tracker.rivals.leader)
+    has_fix = progress.fix_support > 0.5 and not wild_fixes(tracker) and t - progress.fix_t < _LEAST_FRESH_S
     agreeing = sum(
         known.misses < tracker.tuning.lost_misses and proven for known, proven in _heard(tracker, t)
     )
@@ -60,11 +46,11 @@ def integrity(tracker: Tracker, t: float) -> Integrity:
     )
 
 
-def _progress(explanation: Explanation) -> Progress:
+def progress_of(explanation: Explanation) -> Progress:
     return Progress(*explanation.shown.progress[0].item())
 
 
-def _wild_fixes(tracker: Tracker) -> int:
+def wild_fixes(tracker: Tracker) -> int:
     beam = tracker.rivals.leader.shown
     return int(beam.hypotheses["wild_fixes"][beam.progress["leader"][0]])
 
@@ -96,7 +82,7 @@ def _is_displaced(tracker: Tracker, tracks: list[BeaconTrack]) -> bool:
     return bool(min((residuals_m < 0).sum(), (residuals_m > 0).sum()) >= 2)
 
 
-def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
+def conflicts(tracker: Tracker, t: float) -> Iterator[str]:
     """The advice for each way in which the sources disagree and the filter cannot tell which is right."""
     tuning, frame, weights = tracker.tuning, tracker.frame, tracker.rivals.weights()
     heard = _heard(tracker, t)
@@ -112,12 +98,12 @@ def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
     likely = [each for each, weight in weights if weight > tuning.conflict_share]
     if any(_blames_otherwise(tracker, each) for each in likely[1:]):
         yield ""
-    progress = _progress(tracker.rivals.leader)
+    progress = progress_of(tracker.rivals.leader)
     if progress.fixes_for >= tuning.witness_fixes:
         return
     # With no fix to bear the surveys out, a wrong survey looks just like wrong odometry or a wrong receiver.
     for bit in (MIRRORED, SWAPPED):
-        if any(_progress(each).mistakes & bit for each in likely):
+        if any(progress_of(each).mistakes & bit for each in likely):
             yield "" if progress.mistakes & bit else _LOST
     errors_m = sites.survey_errors_m(tracker)
     beacons = [tracker.beacons[name] for name in errors_m]
@@ -133,11 +119,11 @@ def _conflicts(tracker: Tracker, t: float) -> Iterator[str]:
         yield _OVERRULED
     # Enough mistakes together can explain anything, and two on one day are rare.
     is_blind = states.is_blind(leading(tracker.rivals.leader.shown)[2])
-    mistakes = _blamed(tracker).bit_count() + is_blind + bool(_turn_rad(tracker))
+    mistakes = blamed(tracker).bit_count() + is_blind + bool(frame_turn_rad(tracker))
     if mistakes and mistakes + doubted > 1:
         yield _LOST
     if frame.has_far_fixes:
-        yield _FAR_FIXES
+        yield FAR_FIXES
     if errors_m and progress.fixes_against >= tuning.witness_fixes:
         yield _FIXES_OR_SURVEYS
 
@@ -150,21 +136,16 @@ def _blames_otherwise(tracker: Tracker, rival: Explanation) -> bool:
     is_apart = math.dist(mean[:2], other[:2]) ** 2 > _APART_SIGMAS**2 * min(
         cov[:2, :2].trace(), other_cov[:2, :2].trace()
     )
-    is_other = faults(leader) != faults(rival) or _progress(leader).fixes_for != _progress(rival).fixes_for
+    is_other = (
+        faults(leader) != faults(rival) or progress_of(leader).fixes_for != progress_of(rival).fixes_for
+    )
     return bool(is_apart and is_other)
 
 
-def advice(tracker: Tracker, t: float) -> list[str]:
-    """Sentences for the operator, the likeliest mistake first."""
-    sentences = [*_mistakes(tracker), *_conflicts(tracker, t), *_sources(tracker)]
-    sentences += [*_noises(tracker), *_odometry(tracker)]
-    return list(dict.fromkeys(filter(None, sentences)))
-
-
-def _blamed(tracker: Tracker) -> int:
+def blamed(tracker: Tracker) -> int:
     """The leader's mistakes. A trial of a common delay or scale can win by its other changes and find no more
     than the usual error, and that is none."""
-    mean, mistakes = leading(tracker.rivals.leader.shown)[0], _progress(tracker.rivals.leader).mistakes
+    mean, mistakes = leading(tracker.rivals.leader.shown)[0], progress_of(tracker.rivals.leader).mistakes
     if abs(mean[CLOCK]) < 2 * states.TURNAROUND_SIGMA_M:
         mistakes &= ~DELAYED
     if abs(mean[SOUND_SCALE]) < 2 * tracker.water.sound_sigma:
@@ -172,91 +153,11 @@ def _blamed(tracker: Tracker) -> int:
     return mistakes
 
 
-def _mistakes(tracker: Tracker) -> Iterator[str]:
-    mean, mistakes = leading(tracker.rivals.leader.shown)[0], _blamed(tracker)
-    surveyed = [
-        (name, sites.track_of(tracker, each))
-        for name, each in tracker.beacons.items()
-        if name in tracker.frame.surveys
-    ]
-    swapped = [
-        name
-        for name, known in surveyed
-        if known.origin == FROM_SURVEY and known.survey != tracker.frame.survey(name)
-    ]
-    # One of the two may since have been found by a clique, but the other's track still names its survey.
-    taken = [known.survey for name, known in surveyed if name in swapped]
-    swapped += [name for name, _ in surveyed if tracker.frame.survey(name) in taken and name not in swapped]
-    figures = {
-        "delay_m": mean[CLOCK],
-        "delay_ms": 2000 * mean[CLOCK] / _SOUND_MPS,
-        "scale": 1 + mean[SOUND_SCALE],
-        "names": " and ".join(swapped),
-    }
-    yield from (doubt.advice.format(**figures) for bit, doubt in MISTAKES.items() if mistakes & bit)
-    if surveyed and (turn_rad := _turn_rad(tracker)):
-        yield Doubt.FRAME_TURNED.advice.format(degrees=math.degrees(turn_rad))
-    for name, error_m in sites.survey_errors_m(tracker).items():
-        if error_m is not None:
-            yield Doubt.WRONG_SURVEY.advice.format(name=name, error_m=error_m)
-        if (delay_m := sites.turnaround_error_m(tracker, tracker.beacons[name])) is not None:
-            yield Doubt.WRONG_TURNAROUND.advice.format(name=name, delay_m=delay_m)
-
-
-def _turn_rad(tracker: Tracker) -> float:
+def frame_turn_rad(tracker: Tracker) -> float:
     """The angle by which the leader turns the odometry, or 0 if that is no mistake. A gyro's drift is none,
     and a mirror image may be turned any way."""
-    mean, progress = leading(tracker.rivals.leader.shown)[0], _progress(tracker.rivals.leader)
+    mean, progress = leading(tracker.rivals.leader.shown)[0], progress_of(tracker.rivals.leader)
     drift_rad = mean[GYRO_BIAS] * progress.track[track.T]
     turn_rad = min(abs(math.remainder(mean[HEADING] - each, math.tau)) for each in (0.0, drift_rad))
     is_turned = turn_rad > max(_TURNED_RAD, 3 * tracker.setup.frame.heading_sigma_rad)
     return turn_rad if is_turned and not progress.mistakes & MIRRORED else 0.0
-
-
-def _sources(tracker: Tracker) -> Iterator[str]:
-    progress, frame = _progress(tracker.rivals.leader), tracker.frame
-    if (
-        min(progress.fixes_for, progress.fix_support + 1)
-        and max(_wild_fixes(tracker), progress.fixes_against) > 3 * tracker.tuning.witness_fixes
-    ):
-        yield _WILD_FIXES
-    if frame.has_far_fixes:
-        yield _FAR_FIXES
-    for name in frame.beyond_reach:
-        yield f"the survey of beacon {name} is over 200 km away, and is not used: check its lat and lon"
-    if tracker.refused_t > tracker.log.now - tracker.settings.pose_wait_s:
-        yield f"more than {tracker.settings.max_beacons} beacons are being heard: raise max_beacons"
-
-
-def _tracked(tracker: Tracker) -> list[Beacon]:
-    return [each for each in tracker.beacons.values() if each.life is Life.TRACKING]
-
-
-def _noises(tracker: Tracker) -> Iterator[str]:
-    """A sentence for each beacon whose learnt noise sits at its bound."""
-    for beacon in _tracked(tracker):
-        # Where the predictions are vague, as of a moving source, a noise may seem narrower than it is. The
-        # residuals hold both, so they bound it.
-        ratio = sites.track_of(tracker, beacon).noise_ratio or 1.0
-        ratio = max(
-            ratio, min(math.sqrt(tracker.log.tallies[beacon.name].mean_square) / _RESIDUAL_RATIO, 1.0)
-        )
-        if abs(math.log(ratio)) > math.log(channel.WIDEST_RATIO / 1.2):
-            bound, change = ("at least", "raise") if ratio > 1 else ("at most", "lower")
-            noise = f"{bound} {ratio * beacon.declared_m:.2g} m, not the declared {beacon.declared_m:g} m"
-            yield f"the range noise of beacon {beacon.name} is {noise}: {change} range_sigma_m"
-
-
-def _odometry(tracker: Tracker) -> Iterator[str]:
-    """A sentence for each error of the odometry that no working one has."""
-    if not _tracked(tracker):
-        return
-    mean, cov, levels = leading(tracker.rivals.leader.shown)
-    if abs(mean[SPEED_SCALE]) > _WRONG_SCALE + 3 * math.sqrt(cov[SPEED_SCALE, SPEED_SCALE]):
-        factor = 1 + mean[SPEED_SCALE]
-        yield f"the vehicle moves {factor:.2f} times as far as its odometry says: check the DVL, and its unit"
-    elif states.is_blind(levels):
-        yield "the ranges do not follow the odometry's motion: check that the DVL has not frozen"
-    for at, key in ((PLACE, "position_drift_m"), (HEADING, "yaw_drift_rad")):
-        if levels[at] >= states.WIDEST_DRIFT:
-            yield f"the odometry drifts at least {levels[at]:g} times as much as configured: raise {key}"

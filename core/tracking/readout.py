@@ -13,6 +13,7 @@ from gkcm.core.estimation.states import CLOCK_DRIFT, CURRENT, DEVIATION, HEADING
 from gkcm.core.measurements import BeaconState, BeaconStatus, FilterStatus, Place, Position
 from gkcm.core.settings import BeaconSettings
 from gkcm.core.tracking import integrity, sites, strain
+from gkcm.core.tracking.advice import advice
 from gkcm.core.tracking.beacon import Beacon, Life
 from gkcm.core.tracking.explanation import leading, vehicle_at
 from gkcm.core.tracking.rows import FROM_SURVEY, MIRRORED
@@ -206,5 +207,5 @@ def status(tracker: Tracker, odometry: Track) -> FilterStatus:
         beacons[name] = BeaconStatus(
             state, *head, sigma_m, place.real, place.imag, not site.is_located, errors_m.get(name)
         )
-    advice = integrity.advice(tracker, odometry.newest[track.T] if odometry.newest else 0.0)
-    return FilterStatus(beacons, dict(tracker.log.counts), advice)
+    sentences = advice(tracker, odometry.newest[track.T] if odometry.newest else 0.0)
+    return FilterStatus(beacons, dict(tracker.log.counts), sentences)
