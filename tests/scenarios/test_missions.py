@@ -27,7 +27,7 @@ from support.shortfalls import short
 SHORT = {
     "glider": "TPR 0.96, FPR 0.03, and 0.84 are prompt",
     "drifting-clock": "FPR 0.010",
-    "long-shadows": "FPR 0.007: a beacon that is shaded from the start can pass for a wrong survey",
+    "long-shadows": "FPR 0.007, which is four false ranges",
     "moored-buoys": "0.880 are prompt, where 0.882 must be",
 }
 
