@@ -22,7 +22,8 @@ _WILD_FIXES = "some fixes disagree with all else, and are not used: check that t
 def advice(tracker: Tracker, t: float) -> list[str]:
     """Sentences for the operator, the likeliest mistake first."""
     sentences = [*_mistakes(tracker), *conflicts(tracker, t), *_sources(tracker)]
-    sentences += [*_noises(tracker), *_odometry(tracker)]
+    if tracked := [each for each in tracker.beacons.values() if each.life is Life.TRACKING]:
+        sentences += [*_noises(tracker, tracked), *_odometry(tracker)]
     return list(dict.fromkeys(filter(None, sentences)))
 
 
@@ -72,13 +73,9 @@ def _sources(tracker: Tracker) -> Iterator[str]:
         yield f"more than {tracker.settings.max_beacons} beacons are being heard: raise max_beacons"
 
 
-def _tracked(tracker: Tracker) -> list[Beacon]:
-    return [each for each in tracker.beacons.values() if each.life is Life.TRACKING]
-
-
-def _noises(tracker: Tracker) -> Iterator[str]:
+def _noises(tracker: Tracker, tracked: list[Beacon]) -> Iterator[str]:
     """A sentence for each beacon whose learnt noise sits at its bound."""
-    for beacon in _tracked(tracker):
+    for beacon in tracked:
         # Where the predictions are vague, as of a moving source, a noise may seem narrower than it is. The
         # residuals hold both, so they bound it.
         ratio = sites.track_of(tracker, beacon).noise_ratio or 1.0
@@ -93,8 +90,6 @@ def _noises(tracker: Tracker) -> Iterator[str]:
 
 def _odometry(tracker: Tracker) -> Iterator[str]:
     """A sentence for each error of the odometry that no working one has."""
-    if not _tracked(tracker):
-        return
     mean, cov, levels = leading(tracker.rivals.leader.shown)
     if abs(mean[SPEED_SCALE]) > _WRONG_SCALE + 3 * math.sqrt(cov[SPEED_SCALE, SPEED_SCALE]):
         factor = 1 + mean[SPEED_SCALE]

@@ -72,11 +72,11 @@ def position_var(found: list[Strain]) -> Floats:
 
 
 def _priors(beam: BeamState, tuning: Tuning) -> Iterator[Prior]:
-    tracks, states = beam.tracks, np.eye(beam.means.shape[1])
+    tracks = beam.tracks
     slots = np.flatnonzero((tracks["origin"] == FROM_SURVEY) & (tracks["survey_var"] < math.inf))
     if not len(slots):
         return
-    firsts, zero = VEHICLE_SIZE + slots * BEACON_SIZE, np.zeros(1)
+    states, firsts, zero = np.eye(beam.means.shape[1]), VEHICLE_SIZE + slots * BEACON_SIZE, np.zeros(1)
     loose_m, taught = tuning.loose_survey_m, tuning.least_taught
     for slot, at in zip(slots.tolist(), firsts.tolist(), strict=True):
         survey, sigma_m = tracks["survey"][slot], math.sqrt(tracks["survey_var"][slot])
