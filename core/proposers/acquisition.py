@@ -20,6 +20,8 @@ from gkcm.core.tracking.rows import FROM_CLIQUE, FROM_SURVEY, MIRRORED, Edit
 from gkcm.core.tracking.window import ACCEPTED
 
 _SHARED = 0.6  # The share of a track's ranges that a better fit of the same path holds too.
+# An echo's delay stays above this share of its longest. A fit that comes nearer shows a track that is bent.
+_ECHO_EVENNESS = 0.1
 _VAGUE_HINT = 0.4  # Of a member that the others cannot check sharply.
 
 
@@ -101,13 +103,12 @@ class Acquisition:
             return Doubt.WRONG_LABELS
         if self._search.is_track(found):
             return None
-        if np.median(conclusions["residual_m"][found.members]) < 0:
+        late_m = conclusions["residual_m"][found.members]
+        if np.median(late_m) < 0:
             return Doubt.EARLIER_PATH
-        return (
-            Doubt.BEACON_MOVED
-            if beacon.life is Life.SURVEYED or self._outlasts_shadow(beacon, known, found)
-            else None
-        )
+        if beacon.life is Life.SURVEYED or self._outlasts_shadow(beacon, known, found):
+            return Doubt.BEACON_MOVED
+        return Doubt.WRONG_LABELS if late_m.min() < _ECHO_EVENNESS * late_m.max() else None
 
     def _is_late(self, found: Found) -> bool:
         """Does the fit lie beyond the track, as an echo would? In a long shadow the track holds so few ranges

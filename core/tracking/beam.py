@@ -101,7 +101,7 @@ def advance(
             ranks[: selection.rank(children, count, ranks, tuning.tree_nats)],
             jumps.is_cluttered(beam),
         )
-        selection.select(beam, children, order, trees, is_cluttered)
+        selection.select(beam, children, order, trees, row.sigma_m, is_cluttered)
         leader, heard = children[order[0]], -1
         for i in range(count if tracked else 0):
             is_direct = children[i].parent == leader.parent and children[i].label >= 0

@@ -6,11 +6,12 @@ from typing import Annotated
 from msgspec import Struct
 
 from gkcm.core.estimation.kalman import Floats
-from gkcm.core.estimation.states import BEACON_SIZE, VEHICLE_SIZE
+from gkcm.core.estimation.sensors.range import expected
+from gkcm.core.estimation.states import BEACON_SIZE, STEP, VEHICLE_SIZE
 from gkcm.core.numerics.bitset import Indices, subroutine
 from gkcm.core.numerics.records import Table
 from gkcm.core.numerics.vectors import add_scaled
-from gkcm.core.tracking.hypotheses import LAG, MOST_HYPOTHESES, Beam, duplicate
+from gkcm.core.tracking.hypotheses import LAG, MOST_HYPOTHESES, Beam, duplicate, first_state
 
 _MOST_LEAVES = 12
 _LEAST_WEIGHT = -12.0  # A hypothesis that weighs less changes no chance that matters.
@@ -44,15 +45,25 @@ class Tree(Struct):
     leaves: Annotated[Indices, "i8", _MOST_LEAVES]
     count: int = 0
     number: int = 0
+    reserved: int = 0  # Places that are still held for it.
 
 
 @subroutine
-def _same_history(beam: Beam, a: int, b: int, depth: int) -> bool:
-    for back in range(1, depth):
-        at = (beam.progress.weighed - back) % LAG
-        if beam.hypotheses[a].labels[at] != beam.hypotheses[b].labels[at]:
+def _is_alike(beam: Beam, a: int, b: int, sigma_m: float) -> bool:
+    """Would two hypotheses of one tree make much the same of the ranges to come? Most of a state's variance
+    is the whole scene's, which no range shows, so the predicted ranges are compared too."""
+    ours, theirs, near = beam.means[a], beam.means[b], beam.tuning.merge_sigmas
+    for slot in range(len(beam.tracks)):
+        if beam.tracks[slot].origin:
+            if beam.spells[a, slot].has_missed != beam.spells[b, slot].has_missed:
+                return False
+            apart_m = expected(ours, first_state(slot)) - expected(theirs, first_state(slot))
+            if abs(apart_m) > near * sigma_m * beam.tracks[slot].noise_ratio:
+                return False
+    for i in range(STEP):
+        if (ours[i] - theirs[i]) ** 2 > near**2 * beam.covs[a, i, i]:
             return False
-    return True
+    return beam.hypotheses[a].wild_fixes == beam.hypotheses[b].wild_fixes
 
 
 @subroutine
@@ -71,41 +82,55 @@ def rank(children: Table, count: int, order: Indices, hopeless_nats: float) -> i
 
 
 @subroutine
-def select(beam: Beam, children: Table, order: Indices, trees: Table, is_cluttered: bool) -> None:
-    """Give each ranked child a home. Only direct ranges tell hypotheses apart, so among clutter more of them
-    are kept, and for longer."""
-    tuning, best = beam.tuning, children[order[0]].weight
-    trials, width = (tuning.cluttered_trials, tuning.cluttered_width) if is_cluttered else (1.0, 1.0)
-    kept = count = tracked = reckoners = 0
+def _capacity(beam: Beam) -> int:
+    states = VEHICLE_SIZE
     for slot in range(len(beam.tracks)):
-        tracked += beam.tracks[slot].origin > 0
-    depth = min(tuning.merge_pings * max(tracked, 1), LAG // 2)
-    most = max(tuning.beam_work / (VEHICLE_SIZE + tracked * BEACON_SIZE) ** 2, tuning.fewest_hypotheses)
+        states += BEACON_SIZE * (beam.tracks[slot].origin > 0)
+    most = max(beam.tuning.beam_work / states**2, beam.tuning.fewest_hypotheses)
+    return int(min(most, MOST_HYPOTHESES - 1))
+
+
+@subroutine
+def select(
+    beam: Beam, children: Table, order: Indices, trees: Table, sigma_m: float, is_cluttered: bool
+) -> None:
+    """Give each ranked child a home. `sigma_m` is the row's declared noise.
+
+    Only direct ranges tell hypotheses apart, so among clutter more of them are kept, and for longer. The
+    ranges may also take long to tell two kinds of odometry apart, and meanwhile the looser one is behind. So
+    places are reserved for the best tree of each, or the leader's near copies would crowd it out."""
+    tuning, best, free = beam.tuning, children[order[0]].weight, _capacity(beam)
+    trials, width = (tuning.cluttered_trials, tuning.cluttered_width) if is_cluttered else (1.0, 1.0)
+    reserve, count, unseen = max(min(tuning.cluttered_reserve * is_cluttered, free // 10), 1), 0, 0
+    for i in order:
+        bit = 1 << beam.hypotheses[children[i].parent].reckoner
+        free, unseen = free - reserve * (not unseen & bit), unseen | bit
     for i in order:
         child, at = children[i], 0
-        parent = beam.hypotheses[child.parent]
+        parent, behind = beam.hypotheses[child.parent], best - child.weight
         while at < count and trees[at].number != parent.tree:
             at += 1
         tree = trees[at]
         if at < count:
             for k in range(tree.count):
                 other = children[tree.leaves[k]]
-                if other.label == child.label and _same_history(beam, child.parent, other.parent, depth):
+                if other.label == child.label and _is_alike(beam, other.parent, child.parent, sigma_m):
                     child.home = tree.leaves[k]
+                    break
             lead = best - children[tree.leaves[0]].weight
-            leaves = tuning.leaves if lead < tuning.near_lead_nats else tuning.side_leaves
-            leaves = min(int(leaves * width), _MOST_LEAVES)
-            has_room = tree.count < leaves and best - child.weight < tuning.leaf_nats + lead / 2
+            if behind > tuning.leaf_nats + lead:
+                free, tree.reserved = free + tree.reserved, 0
+            leaves = width * (tuning.leaves if lead < tuning.near_lead_nats else tuning.side_leaves)
+            has_room = tree.count < min(leaves, _MOST_LEAVES) and behind < tuning.leaf_nats + lead / 2
         else:
-            tree.count, tree.number = 0, parent.tree
+            tree.count, tree.number, tree.reserved = 0, parent.tree, reserve * (unseen >> parent.reckoner & 1)
+            unseen &= ~(1 << parent.reckoner)
             trial = trials * (tuning.trial_rows if parent.born else tuning.first_trial_rows)
             has_room = count < tuning.trees * width or beam.progress.weighed - parent.born < trial
-            # The ranges may take long to tell two kinds of odometry apart, so the best of each is kept.
-            has_room |= not reckoners >> parent.reckoner & 1
-        if child.home < 0 and has_room and kept < min(most, MOST_HYPOTHESES - 1):
+        if child.home < 0 and (tree.reserved or (has_room and free > 0)):
+            free, tree.reserved = free - (not tree.reserved), max(tree.reserved - 1, 0)
             child.home = tree.leaves[tree.count] = i
-            reckoners |= 1 << parent.reckoner
-            tree.count, kept, count = tree.count + 1, kept + 1, max(count, at + 1)
+            tree.count, count = tree.count + 1, max(count, at + 1)
 
 
 @subroutine
