@@ -69,11 +69,11 @@ class Tuning(Struct, frozen=True, kw_only=True):
     trees: int = 3  # That are kept once their trial is over.
     trial_rows: int = 24  # A new tree is kept for this long, whatever its rank,
     first_trial_rows: int = 64  # or for this long at the start of a dive.
-    cluttered_trials: float = 4.0  # Among clutter a trial is this many times as long,
+    cluttered_trials: float = 2.0  # Among clutter a trial is this many times as long,
     cluttered_width: float = 3.0  # and there are this many times the trees and leaves.
     cluttered_reserve: int = 6  # The best tree of each kind of odometry then keeps this many leaves, not one.
     cluttered_share: float = 0.4  # Where fewer of the ranges are direct, the dive is cluttered.
-    merge_sigmas: float = 0.5  # Hypotheses of one tree that are nearer than this become one.
+    merge_sigmas: float = 0.6  # Hypotheses of one tree that are nearer than this become one.
     hint_nats: float = 8.0  # Against contradicting a confirmed clique about a range.
 
     # Jumps: variants of the leader that the beam tries by itself.

@@ -261,7 +261,7 @@ class Hypergraph:
             return groups, self._ask(groups).astype(bool)
 
         counts = _list_for_each(self.table, self.capacity, vertices, earlier, np.empty((0, size), np.int64))
-        cuts = np.flatnonzero(np.diff(counts.cumsum() // _BATCH_GROUPS)) + 1
+        cuts = np.flatnonzero(np.diff(counts.cumsum() // _BATCH_GROUPS)) + 1 if len(counts) > 1 else ()
         for groups, passed in in_threads(judge, pairwise([0, *cuts, len(vertices)]), threads):
             _mark(self.table, self.capacity, groups, passed, True)
             if size in self.checked:

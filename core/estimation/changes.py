@@ -28,7 +28,7 @@ def slip(state: Gaussian, end: Index, turn_rad: float, jolt_m: float) -> None:
     set_step(state, 0j, jolt_m**2)
     for at in range(VEHICLE_SIZE, end, BEACON_SIZE):
         carry_products(state, at, -1.0, 0.0)
-    add_step(state, PLACE, 1.0)
+    add_step(state, PLACE)
 
 
 @subroutine

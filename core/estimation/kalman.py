@@ -7,7 +7,7 @@ transition is a run of assignments, so it costs only the rows that change.
 import numpy as np
 from numpy.typing import NDArray
 
-from gkcm.core.numerics.bitset import subroutine
+from gkcm.core.numerics.bitset import nonzero_bits, subroutine, trailing_zeros
 from gkcm.core.numerics.vectors import add_scaled
 
 Floats = NDArray[np.float64]
@@ -23,11 +23,12 @@ def project(state: Gaussian) -> float:
     for j in range(len(slopes)):
         cross[j] = 0.0
     variance = 0.0
-    for i in range(len(slopes)):
-        slope = slopes[i]
-        if slope != 0.0:
-            variance += slope * (2 * cross[i] + slope * cov[i, i])
-            add_scaled(cross, (slope,), (cov[i],))
+    for start in range(0, len(slopes), 64):
+        left = nonzero_bits(slopes[start : start + 64])
+        while left:
+            i, left = start + trailing_zeros(left), left & left - 1
+            variance += slopes[i] * (2 * cross[i] + slopes[i] * cov[i, i])
+            add_scaled(cross, (slopes[i],), (cov[i],))
             slopes[i] = 0.0
     return max(variance, 0.0)
 
@@ -41,6 +42,19 @@ def assign(state: Gaussian, index: Index, value: float, noise_var: float) -> Non
         cov[index, j] = cross[j]
         cov[j, index] = cross[j]
     mean[index], cov[index, index] = value, variance + noise_var
+
+
+@subroutine
+def add_share(state: Gaussian, index: Index, other: Index, gain: float) -> None:
+    """Add to one state `gain` times another. It is the commonest assignment, and needs no projection."""
+    mean, cov, _, _ = state
+    add_scaled(cov[index], (gain,), (cov[other],))
+    mean[index], cov[index, index] = (
+        mean[index] + gain * mean[other],
+        cov[index, index] + gain * cov[index, other],
+    )
+    for j in range(len(mean)):
+        cov[j, index] = cov[index, j]
 
 
 @subroutine

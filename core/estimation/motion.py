@@ -4,7 +4,7 @@ import cmath
 import math
 
 from gkcm.core.estimation import odometry as track
-from gkcm.core.estimation.kalman import Floats, Gaussian, Index, assign, wander
+from gkcm.core.estimation.kalman import Floats, Gaussian, Index, add_share, assign, wander
 from gkcm.core.estimation.plane import dot, spread_of, vector
 from gkcm.core.estimation.products import add_step, carry_products, sink, stir_current
 from gkcm.core.estimation.states import (
@@ -84,15 +84,13 @@ def predict(state: Gaussian, end: Index, levels: Floats, step: Floats, depth_m: 
         carry_products(state, at, -1.0, adrift_s)
         if step[track.DEPTH] != 0:
             sink(state, at, depth_m, step[track.DEPTH])
-    for axis in range(2):
-        slopes[PLACE + axis], slopes[STEP + axis], slopes[CURRENT + axis] = 1.0, 1.0, adrift_s
-        moved = mean[STEP + axis] + adrift_s * mean[CURRENT + axis]
-        assign(state, PLACE + axis, mean[PLACE + axis] + moved, 0.0)
-    slopes[HEADING], slopes[GYRO_BIAS] = 1.0, dt
-    assign(state, HEADING, mean[HEADING] + mean[GYRO_BIAS] * dt, heading_var / 2)
+    add_step(state, PLACE)
+    for axis in range(2 if adrift_s else 0):
+        add_share(state, PLACE + axis, CURRENT + axis, adrift_s)
+    add_share(state, HEADING, GYRO_BIAS, dt)
+    cov[HEADING, HEADING] += heading_var / 2
     if levels[CLOCK_DRIFT] > 0:
-        slopes[CLOCK], slopes[CLOCK_DRIFT] = 1.0, dt
-        assign(state, CLOCK, mean[CLOCK] + mean[CLOCK_DRIFT] * dt, 0.0)
+        add_share(state, CLOCK, CLOCK_DRIFT, dt)
     for i in range(VEHICLE_SIZE):
         wander(state, i, abs(dt) / WANDER_S[i], levels[i])
 
@@ -109,4 +107,4 @@ def swing(state: Gaussian, at: Index, levels: Floats, seconds: float, mooring: t
             slopes[at + axis] = -pull
             assign(state, STEP + axis, back.imag if axis else back.real, min(noise_var, mooring[1]))
         carry_products(state, at, 1.0, 0.0)
-        add_step(state, at, 1.0)
+        add_step(state, at)

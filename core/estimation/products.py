@@ -13,7 +13,7 @@ those are known well enough to linearise.
 import cmath
 
 from gkcm.core.estimation.correction import correct
-from gkcm.core.estimation.kalman import Gaussian, Index, assign, project
+from gkcm.core.estimation.kalman import Gaussian, Index, add_share, assign, project
 from gkcm.core.estimation.plane import add_slope, dot, product_var, spread_of, vector
 from gkcm.core.estimation.states import (
     BEACON_SIGMAS,
@@ -38,11 +38,9 @@ LINEAR_ENOUGH = 8.0
 
 
 @subroutine
-def add_step(state: Gaussian, at: Index, gain: float) -> None:
-    mean, _, slopes, _ = state
+def add_step(state: Gaussian, at: Index) -> None:
     for axis in range(2):
-        slopes[at + axis], slopes[STEP + axis] = 1.0, gain
-        assign(state, at + axis, mean[at + axis] + gain * mean[STEP + axis], 0.0)
+        add_share(state, at + axis, STEP + axis, 1.0)
 
 
 @subroutine
@@ -82,7 +80,7 @@ def carry_products(state: Gaussian, at: Index, sign: float, adrift_s: float) -> 
 def move_beacon(state: Gaussian, at: Index, step: complex, noise_var: float) -> None:
     set_step(state, step, noise_var)
     carry_products(state, at, 1.0, 0.0)
-    add_step(state, at, 1.0)
+    add_step(state, at)
 
 
 @subroutine
@@ -110,7 +108,7 @@ def stir_current(state: Gaussian, end: Index, noise_var: float) -> None:
     assign(
         state, CURRENT_SQUARED, mean[CURRENT_SQUARED] + 2 * noise_var, 4 * noise_var * (xx + yy + noise_var)
     )
-    add_step(state, CURRENT, 1.0)
+    add_step(state, CURRENT)
 
 
 @subroutine

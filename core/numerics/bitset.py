@@ -29,7 +29,7 @@ def _ones(_context: Any, word: Any) -> Any:
 
 
 @intrinsic
-def _trailing_zeros(_context: Any, word: Any) -> Any:
+def trailing_zeros(_context: Any, word: Any) -> Any:
     return word(word), lambda c, builder, _s, args: builder.cttz(
         args[0], c.get_constant(numba.boolean, False)
     )
@@ -37,6 +37,16 @@ def _trailing_zeros(_context: Any, word: Any) -> Any:
 
 def words_for(capacity: int) -> int:
     return (capacity + 63) // 64
+
+
+@subroutine
+def nonzero_bits(values: NDArray[np.float64]) -> int:
+    """One word with a bit for each of up to 64 values that is not zero. This loop has no branch, so it runs in
+    vector instructions."""
+    word = 0
+    for k in range(len(values)):
+        word |= (values[k] != 0) << k
+    return word
 
 
 @subroutine
@@ -81,7 +91,7 @@ def after(bits: Bits, vertex: int) -> int:
     mask = -1 << (start & 63)
     for word in range(start >> 6, len(bits)):
         if bits[word] & mask:
-            return int(64 * word + _trailing_zeros(bits[word] & mask))
+            return int(64 * word + trailing_zeros(bits[word] & mask))
         mask = -1
     return -1
 
@@ -91,7 +101,7 @@ def pop(bits: Bits) -> int:
     """Take out the lowest member."""
     for word in range(len(bits)):
         if bits[word]:
-            vertex = 64 * word + _trailing_zeros(bits[word])
+            vertex = 64 * word + trailing_zeros(bits[word])
             bits[word] &= bits[word] - 1
             return int(vertex)
     return -1

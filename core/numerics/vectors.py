@@ -4,6 +4,7 @@ LLVM's own vectoriser checks for overlap at each row and leaves a long remainder
 numbers costs more than the sums do. No product is fused with its sum, so every processor gives the same bits.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,14 @@ from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 _WIDTHS = (8, 2, 1)  # numbers at a time: for most of a row, and then for what is left
+
+
+def aligned(*shape: int) -> NDArray[np.float64]:
+    """Zeros that begin on a cache line. A vector that straddles two lines costs twice as much to store."""
+    count = math.prod(shape)
+    room = np.zeros(count + _WIDTHS[0])
+    skipped = -room.ctypes.data // room.itemsize % _WIDTHS[0]
+    return room[skipped : skipped + count].reshape(shape)
 
 
 def add_scaled(

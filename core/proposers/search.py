@@ -67,12 +67,12 @@ class BeaconSearch:
         if index not in indices:
             return None
         is_lost = beacon.life is not Life.TRACKING or known.misses >= tuning.doubt_misses
-        clique = self._clique(beacon, indices, index) if is_lost and tuning.beacon_vertices else []
+        # Among many false ranges, a few misses in a row are no news.
+        is_calm = not is_lost or (known.hits > 16 and known.misses * known.hits < 3 * known.heard)
+        clique = self._clique(beacon, indices, index) if tuning.beacon_vertices and not is_calm else []
         if len(indices) < tuning.fewest_members:
             return None
         turn, state.turns = state.turns, state.turns + 1
-        # Among many false ranges, a few misses in a row are no news.
-        is_calm = not is_lost or (known.hits > 16 and known.misses * known.hits < 3 * known.heard)
         state.rest = min(turn // (4 if is_calm else 96), tuning.longest_rest)
 
         rows, finding = self.rows(indices), None

@@ -17,6 +17,7 @@ from gkcm.core.estimation.odometry import T, X, Y
 from gkcm.core.estimation.states import BEACON_SIZE, VEHICLE_SIZE
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.numerics.records import Table, blank, copied, overwrite, table_of, taken
+from gkcm.core.numerics.vectors import aligned
 from gkcm.core.tracking import beam as beams
 from gkcm.core.tracking.channel import Channel
 from gkcm.core.tracking.hypotheses import LAG, MOST_HYPOTHESES, BeaconTrack, BeamState, Hypothesis, Spell
@@ -35,6 +36,12 @@ class Setting:
     def __init__(self, tuning: Tuning, sound_sigma: float, drift_m: float, has_surveys: bool) -> None:
         self.tuning, self.tunings, self.jumps = tuning, table_of(tuning), jump_table(tuning)
         self.first_beam = first_beam(tuning, sound_sigma, drift_m, has_surveys)
+
+    def rows_per_input(self, slots: int) -> int:
+        """How many rows one input may take again, with this many beacons."""
+        tuning, squared = self.tuning, (_VEHICLE + slots * _BEACON) ** 2
+        work = min(MOST_HYPOTHESES * squared, max(tuning.beam_work, tuning.fewest_hypotheses * squared))
+        return math.ceil(tuning.input_work / work)
 
 
 class Mark(NamedTuple):
@@ -63,7 +70,7 @@ class _Room:
     def __init__(self, mark: Mark, slots: int, setting: Setting) -> None:
         size, most, old = _VEHICLE + slots * _BEACON, MOST_HYPOTHESES, mark.beam
         self.beam = beam = BeamState(
-            *(np.zeros((most, size)), np.zeros((most, size, size)), blank(Hypothesis, most)),
+            *(np.zeros((most, size)), aligned(most, size, size), blank(Hypothesis, most)),
             *(
                 blank(Spell, most * slots).reshape(most, slots),
                 blank(BeaconTrack, slots),
@@ -77,7 +84,7 @@ class _Room:
         overwrite(beam.tracks[: len(old.tracks)], old.tracks)
         overwrite(beam.channels[: len(old.tracks)], old.channels)
         scratch = (
-            np.zeros((3, size)),
+            aligned(3, size),
             np.zeros((2, LAG)),
             blank(Child, children),
             np.zeros(children, np.int64),

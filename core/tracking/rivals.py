@@ -9,11 +9,9 @@ import math
 
 import numpy as np
 
-from gkcm.core.estimation.states import BEACON_SIZE, VEHICLE_SIZE
 from gkcm.core.numerics.records import Table, copied
 from gkcm.core.tracking.edits import Doubt, Proposal
 from gkcm.core.tracking.explanation import Explanation, Setting, leading
-from gkcm.core.tracking.hypotheses import MOST_HYPOTHESES
 from gkcm.core.tracking.rows import Row
 from gkcm.core.tracking.strain import Strain, strains
 from gkcm.core.tracking.window import MARK_ROWS, Heard, Standing, Window
@@ -67,13 +65,11 @@ class Rivals:
 
     def catch_up(self, fully: bool = False) -> None:
         """Spend one input's work on the explanations that lag."""
-        tuning, squared = self.setting.tuning, float(VEHICLE_SIZE + self.window.slots * BEACON_SIZE) ** 2
-        work = min(MOST_HYPOTHESES * squared, max(tuning.beam_work, tuning.fewest_hypotheses * squared))
-        self._budget = (
-            len(self.explanations) * len(self.window) if fully else math.ceil(tuning.input_work / work)
-        )
+        whole = fully and len(self.explanations) * len(self.window)
+        self._budget = whole or self.setting.rows_per_input(self.window.slots)
         for each in self.explanations:
-            self._budget -= each.take(self._budget)
+            if not each.is_current:
+                self._budget -= each.take(self._budget)
 
     def try_out(self, proposal: Proposal) -> None:
         """This is the only writer of edits. A new beacon is new to every explanation."""
