@@ -135,7 +135,6 @@ class Tuning(Struct, frozen=True, kw_only=True):
     outline_nats: float = 0.15  # For each false range beyond a fit, where next to none lie before it.
     level_share: float = 0.8  # Of beacons lie at the depth given, or else nearly level with the vehicle.
     circling_rad: float = 4.0  # More than the turn at the end of a survey line.
-    least_share: float = 0.1  # Of the ranges. Each member that a fit is short of this costs it a nat.
     wide_ratio: float = 2.5  # A noise this many times the declared may be a band of echoes.
     shadow_ranges: int = 32  # A shadow may hide the direct path for this long.
 

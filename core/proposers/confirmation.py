@@ -180,7 +180,6 @@ def evidence(
     best += min(max(lead, 0.0) * tuning.outline_nats, tuning.confirm_nats / 2)
     if named:  # or else the clutter holds other beacons, and all their echoes
         best += _variety(table, points, sigma_m, tuning)
-    best -= max(tuning.least_share * count - members, 0.0)
     # A wider noise than was declared could be clutter, so it has more to prove than a narrower one.
     surprise = math.log(ratio)
     best -= tuning.declared_nats * max(abs(surprise), 3 * surprise - 1)

@@ -93,11 +93,7 @@ class BeaconSearch:
         needed = tuning.cluttered_nats if is_sparse else tuning.confirm_nats + math.log(max(overdue, 1.0))
         if not (found and found.finding.evidence >= needed) and turn % 3 == 2 and state.candidate:
             found = self._grow(beacon, known, state.candidate, is_guided)
-        if found is None:
-            return None
-        # A noise that is far wider than a track's may be a band of echoes, or a bent fit.
-        is_band = is_guided and found.finding.noise_ratio > tuning.noise_step * self._sharpest()
-        if found.finding.evidence < needed * (1 + is_band):
+        if found is None or found.finding.evidence < needed:
             return None
         state.candidate = None
         return self._first_arrival(self._polish(found), beacon.heard)
