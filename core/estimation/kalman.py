@@ -7,7 +7,7 @@ transition is a run of assignments, so it costs only the rows that change.
 import numpy as np
 from numpy.typing import NDArray
 
-from gkcm.core.numerics.bitset import nonzero_bits, subroutine, trailing_zeros
+from gkcm.core.numerics.bitset import lowest, nonzero_bits, subroutine
 from gkcm.core.numerics.vectors import add_scaled
 
 Floats = NDArray[np.float64]
@@ -26,7 +26,7 @@ def project(state: Gaussian) -> float:
     for start in range(0, len(slopes), 64):
         left = nonzero_bits(slopes[start : start + 64])
         while left:
-            i, left = start + trailing_zeros(left), left & left - 1
+            i, left = start + lowest(left), left & left - 1
             variance += slopes[i] * (2 * cross[i] + slopes[i] * cov[i, i])
             add_scaled(cross, (slopes[i],), (cov[i],))
             slopes[i] = 0.0

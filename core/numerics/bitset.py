@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,10 +29,20 @@ def _ones(_context: Any, word: Any) -> Any:
 
 
 @intrinsic
-def trailing_zeros(_context: Any, word: Any) -> Any:
+def _trailing_zeros(_context: Any, word: Any) -> Any:
     return word(word), lambda c, builder, _s, args: builder.cttz(
         args[0], c.get_constant(numba.boolean, False)
     )
+
+
+def lowest(word: int) -> int:
+    """The lowest bit that is set in a word."""
+    return (word & -word).bit_length() - 1
+
+
+@overload(lowest, jit_options={"_nrt": False, "forceinline": True})
+def _compiled_lowest(word):  # type: ignore[no-untyped-def]  # numba compares the annotations
+    return lambda word: _trailing_zeros(word)
 
 
 def words_for(capacity: int) -> int:
@@ -45,7 +55,7 @@ def nonzero_bits(values: NDArray[np.float64]) -> int:
     vector instructions."""
     word = 0
     for k in range(len(values)):
-        word |= (values[k] != 0) << k
+        word |= int(values[k] != 0) << k
     return word
 
 
@@ -91,7 +101,7 @@ def after(bits: Bits, vertex: int) -> int:
     mask = -1 << (start & 63)
     for word in range(start >> 6, len(bits)):
         if bits[word] & mask:
-            return int(64 * word + trailing_zeros(bits[word] & mask))
+            return int(64 * word + lowest(bits[word] & mask))
         mask = -1
     return -1
 
@@ -101,7 +111,7 @@ def pop(bits: Bits) -> int:
     """Take out the lowest member."""
     for word in range(len(bits)):
         if bits[word]:
-            vertex = 64 * word + trailing_zeros(bits[word])
+            vertex = 64 * word + lowest(bits[word])
             bits[word] &= bits[word] - 1
             return int(vertex)
     return -1

@@ -7,13 +7,14 @@ from msgspec import Struct
 
 from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.sensors.range import expected
-from gkcm.core.estimation.states import BEACON_SIZE, STEP, VEHICLE_SIZE
+from gkcm.core.estimation.states import BEACON_SIZE, ECHO, STEP, VEHICLE_SIZE
 from gkcm.core.numerics.bitset import Indices, subroutine
 from gkcm.core.numerics.records import Table
 from gkcm.core.numerics.vectors import add_scaled
 from gkcm.core.tracking.hypotheses import LAG, MOST_HYPOTHESES, Beam, duplicate, first_state
 
 _MOST_LEAVES = 12
+_SAME_ECHO = 0.1  # Two echoes whose delays differ by under this share are one.
 _LEAST_WEIGHT = -12.0  # A hypothesis that weighs less changes no chance that matters.
 
 
@@ -51,14 +52,23 @@ class Tree(Struct):
 @subroutine
 def _is_alike(beam: Beam, a: int, b: int, sigma_m: float) -> bool:
     """Would two hypotheses of one tree make much the same of the ranges to come? Most of a state's variance
-    is the whole scene's, which no range shows, so the predicted ranges are compared too."""
+    is the whole scene's, which no range shows, so the predicted ranges and echoes are compared too."""
     ours, theirs, near = beam.means[a], beam.means[b], beam.tuning.merge_sigmas
     for slot in range(len(beam.tracks)):
         if beam.tracks[slot].origin:
-            if beam.spells[a, slot].has_missed != beam.spells[b, slot].has_missed:
+            at, our_spell, their_spell = first_state(slot), beam.spells[a, slot], beam.spells[b, slot]
+            if our_spell.has_missed != their_spell.has_missed:
                 return False
-            apart_m = expected(ours, first_state(slot)) - expected(theirs, first_state(slot))
-            if abs(apart_m) > near * sigma_m * beam.tracks[slot].noise_ratio:
+            if (
+                abs(expected(ours, at) - expected(theirs, at))
+                > near * sigma_m * beam.tracks[slot].noise_ratio
+            ):
+                return False
+            is_recent = min(our_spell.since_echo, their_spell.since_echo) <= beam.tuning.echo_pings
+            if (
+                is_recent
+                and abs(ours[at + ECHO] - theirs[at + ECHO]) > sigma_m + _SAME_ECHO * ours[at + ECHO]
+            ):
                 return False
     for i in range(STEP):
         if (ours[i] - theirs[i]) ** 2 > near**2 * beam.covs[a, i, i]:
