@@ -51,8 +51,8 @@ def words_for(capacity: int) -> int:
 
 @subroutine
 def nonzero_bits(values: NDArray[np.float64]) -> int:
-    """One word with a bit for each of up to 64 values that is not zero. This loop has no branch, so it runs in
-    vector instructions."""
+    """One word with a bit for each of up to 64 values that is not zero. This loop has no branch, so it runs
+    in vector instructions."""
     word = 0
     for k in range(len(values)):
         word |= int(values[k] != 0) << k

@@ -17,6 +17,7 @@ from gkcm.core.estimation.states import VEHICLE_SIZE
 from gkcm.core.numerics.bitset import subroutine
 from gkcm.core.numerics.jit import kernel
 from gkcm.core.numerics.records import Table
+from gkcm.core.proposers import repeats
 from gkcm.core.tracking.channel import CLUMP_ROWS
 
 if TYPE_CHECKING:
@@ -24,9 +25,6 @@ if TYPE_CHECKING:
 
 # Clutter is counted in each of these bands, from one clear of the echoes to one with them all.
 _BANDS_SIGMAS = 16.0, 36.0, 100.0
-_REPEAT_VAR = 1.5  # Of a repeat about the value that it repeats, over the noise's.
-_REPEAT_FADE = 0.9  # With each later range, a value's chance of being repeated falls by this factor.
-_PRIOR_REPEATS = 4.0  # The share of repeats is learnt as if this many had been heard, and as many new values.
 _FITTED_MARGIN = 1.2  # A fit must beat a constant by this factor, since it chose its own members.
 
 
@@ -69,56 +67,6 @@ def _weigh(
             is_near = dot(way, way) + down**2 < (tuning.spacing_sigmas * sigma_m) ** 2
             if is_near and table[j].is_member and worth[j] == 1:
                 worth[i] = tuning.same_place_worth / max(ratio, 1.0) ** 2
-
-
-@subroutine
-def _repeats(table: Table, points: Table, sigma_m: float, of_any: Floats, of_false: Floats) -> None:
-    """Write each range's density as a repeat of a recent value: of any, and of one that is no member."""
-    variance = _REPEAT_VAR * sigma_m**2
-    for i in range(len(table)):
-        weight, of_all, of_others = 1.0, 0.5, 0.5
-        for j in range(i - 1, max(i - 2 * CLUMP_ROWS, 0) - 1, -1):
-            misfit, weight = (points[i].range_m - points[j].range_m) ** 2 / variance, weight * _REPEAT_FADE
-            density = weight * math.exp(-misfit / 2) if misfit < 24 else 0.0
-            of_all, of_any[i] = of_all + weight, of_any[i] + density
-            if not table[j].is_member:
-                of_others, of_false[i] = of_others + weight, of_false[i] + density
-        of_any[i] /= of_all * math.sqrt(math.tau * variance)
-        of_false[i] /= of_others * math.sqrt(math.tau * variance)
-
-
-@subroutine
-def _clumping(
-    table: Table, work: Floats, widths_m: tuple[float, float], has_beacon: bool, share: float
-) -> tuple[float, float]:
-    """The log likelihood that the false ranges gain if this share of them are repeats, and a better estimate
-    of that share. Without a beacon, the members are false too. `widths_m` are the band's and the whole span's,
-    over which the new values are spread."""
-    worth, repeats = work[0], work[1 + has_beacon]
-    inside, outside, nats, repeated = 0.5, 0.5, 0.0, 0.0
-    for is_counted in range(2):
-        for i in range(len(table)):
-            is_in = table[i].is_member or abs(table[i].miss_m) < widths_m[0] / 2
-            if has_beacon and table[i].is_member:
-                continue
-            if not is_counted:
-                inside, outside = inside + is_in, outside + (not is_in)
-                continue
-            as_new = (inside / widths_m[0] if is_in else outside / widths_m[1]) / (inside + outside)
-            odds = 1 - share + share * repeats[i] / as_new
-            nats, repeated = nats + worth[i] * math.log(odds), repeated + 1 - (1 - share) / odds
-    return max(nats, 0.0), (repeated + _PRIOR_REPEATS) / (inside + outside - 1 + 2 * _PRIOR_REPEATS)
-
-
-@subroutine
-def _against_clumps(table: Table, work: Floats, band_m: float, span_m: float) -> float:
-    """What the log odds of a beacon gain, or more often lose, once false ranges may repeat one another. How
-    often they do is learnt from those that are no members."""
-    share = 0.3
-    for _ in range(2):
-        share = _clumping(table, work, (band_m, span_m), True, share)[1]
-    with_beacon, _ = _clumping(table, work, (band_m, span_m), True, share)
-    return with_beacon - _clumping(table, work, (band_m, span_m), False, share)[0]
 
 
 @subroutine
@@ -165,12 +113,12 @@ def evidence(
     work = np.zeros((3, count))
     worth, span_m = work[0], 0.0
     _weigh(table, points, sigma_m, ratio, worth, tuning)
-    _repeats(table, points, max(sigma_m, 0.7 * declared_m), work[1], work[2])
+    repeats.densities(table, points, max(sigma_m, 0.7 * declared_m), work[1], work[2])
     for i in range(count):
         span_m = max(span_m, 1.2 * points[i].range_m)
     for band_sigmas in _BANDS_SIGMAS:
         band_m = min(band_sigmas * spread_m, _BANDS_SIGMAS[-1] * max(declared_m, spread_m / 3))
-        nats = _against_band(table, worth, band_m, spent) + _against_clumps(table, work, band_m, span_m)
+        nats = _against_band(table, worth, band_m, spent) + repeats.nats(table, work, band_m, span_m)
         best = max(best, nats)
     # Echoes that all lie beyond the fit outline it too.
     lead = 0.0

@@ -39,6 +39,8 @@ def _rule(row: Row, found: Conclusion, later: int, misses: int, needed: float, t
         found.noise_sigma_m**2 + found.prediction_sigma_m**2
     )
     has_had_its_evidence = is_near and later >= tuning.patience and later > misses
+    if not later and found.prediction_sigma_m > tuning.vague_sigmas * max(row.sigma_m, found.noise_sigma_m):
+        return VAGUE  # A harmful echo would meet such a prediction too, and the next range will show it.
     if 1 - found.chance <= (1 - needed) * (tuning.late_risk if has_had_its_evidence else 1.0):
         return AGREES
     if later < misses and misses >= tuning.doubt_misses:

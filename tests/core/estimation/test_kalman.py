@@ -2,6 +2,7 @@
 
 import math
 
+import numba
 import numpy as np
 import pytest
 
@@ -44,6 +45,23 @@ def test_assignments_and_updates_are_the_textbooks_steps():
         kalman.update(state, z - h @ state[0], kalman.project(state) + 0.5)
         x, p = textbook_update(f @ x, f @ p @ f.T + q, h[None], z, 0.5)
         assert state[0] == pytest.approx(x) and state[1] == pytest.approx(p)
+
+
+@numba.njit
+def shared_and_projected(state):
+    kalman.add_share(state, 1, len(state[0]) - 1, -0.7)
+    return kalman.project(state)
+
+
+@pytest.mark.parametrize("size", [3, 63, 64, 65, 150])
+def test_a_share_and_a_projection_are_the_textbooks_at_any_size(size):
+    rng = np.random.default_rng(size)
+    (x, p), f, h = random_gaussian(rng, size), np.eye(size), rng.normal(size=size) * (rng.random(size) < 0.3)
+    f[1, -1], h[min(size - 1, 63)] = -0.7, 2.0
+    state = (x.copy(), p.copy(), h.copy(), np.ones(size))
+    assert shared_and_projected(state) == pytest.approx(h @ f @ p @ f.T @ h)
+    for found, expected in zip(state, (f @ x, f @ p @ f.T, 0 * h, f @ p @ f.T @ h), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 @pytest.mark.usefixtures("uncompiled")

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from gkcm.core.numerics.vectors import add_scaled, copy
+from gkcm.core.numerics.vectors import add_scaled, aligned, copy
 
 
 @numba.njit
@@ -20,3 +20,9 @@ def test_sums_and_copies_are_numpys_and_stop_at_the_end(size):
     expected[:2, :size] = table[0, :size] + 0.3 * table[2, :size] - 1.7 * table[3, :size]
     compiled(table[0, :size], table[1, :size], table[2], table[3])
     np.testing.assert_array_equal(table, expected)
+
+
+@pytest.mark.parametrize("shape", [(1,), (3, 29), (64, 56, 56)])
+def test_aligned_zeros_begin_on_a_cache_line(shape):
+    for table in [aligned(*shape) for _ in range(8)]:
+        assert (table.shape, table.ctypes.data % 64, table.any()) == (shape, 0, False)
