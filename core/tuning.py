@@ -73,7 +73,8 @@ class Tuning(Struct, frozen=True, kw_only=True):
     cluttered_width: float = 3.0  # and there are this many times the trees and leaves.
     cluttered_reserve: int = 6  # The best tree of each kind of odometry then keeps this many leaves, not one.
     cluttered_share: float = 0.4  # Where fewer of the ranges are direct, the dive is cluttered.
-    merge_sigmas: float = 0.5  # Hypotheses of one tree that are nearer than this become one.
+    merge_pings: int = 4  # Hypotheses of one tree that agree on this many pings of each beacon become one,
+    merge_sigmas: float = 0.5  # or among clutter, those that are nearer than this.
     hint_nats: float = 8.0  # Against contradicting a confirmed clique about a range.
 
     # Jumps: variants of the leader that the beam tries by itself.

@@ -50,6 +50,15 @@ class Tree(Struct):
 
 
 @subroutine
+def _same_history(beam: Beam, a: int, b: int, rows: int) -> bool:
+    for back in range(1, rows):
+        at = (beam.progress.weighed - back) % LAG
+        if beam.hypotheses[a].labels[at] != beam.hypotheses[b].labels[at]:
+            return False
+    return True
+
+
+@subroutine
 def _is_alike(beam: Beam, a: int, b: int, sigma_m: float) -> bool:
     """Would two hypotheses of one tree make much the same of the ranges to come? Most of a state's variance
     is the whole scene's, which no range shows, so the predicted ranges and echoes are compared too."""
@@ -92,12 +101,11 @@ def rank(children: Table, count: int, order: Indices, hopeless_nats: float) -> i
 
 
 @subroutine
-def _capacity(beam: Beam) -> int:
-    states = VEHICLE_SIZE
+def _tracked(beam: Beam) -> int:
+    count = 0
     for slot in range(len(beam.tracks)):
-        states += BEACON_SIZE * (beam.tracks[slot].origin > 0)
-    most = max(beam.tuning.beam_work / states**2, beam.tuning.fewest_hypotheses)
-    return int(min(most, MOST_HYPOTHESES - 1))
+        count += beam.tracks[slot].origin > 0
+    return count
 
 
 @subroutine
@@ -106,10 +114,15 @@ def select(
 ) -> None:
     """Give each ranked child a home. `sigma_m` is the row's declared noise.
 
-    Only direct ranges tell hypotheses apart, so among clutter more of them are kept, and for longer. The
-    ranges may also take long to tell two kinds of odometry apart, and meanwhile the looser one is behind. So
+    Only direct ranges tell hypotheses apart, so among clutter more of them are kept, and for longer.
+    Two that label the recent rows alike are usually merged. Among clutter they may only agree that those were
+    false, so their states are compared instead.
+
+    The ranges may take long to tell two kinds of odometry apart, and meanwhile the looser one is behind. So
     places are reserved for the best tree of each, or the leader's near copies would crowd it out."""
-    tuning, best, free = beam.tuning, children[order[0]].weight, _capacity(beam)
+    tuning, best, tracked = beam.tuning, children[order[0]].weight, _tracked(beam)
+    most = max(tuning.beam_work / (VEHICLE_SIZE + tracked * BEACON_SIZE) ** 2, tuning.fewest_hypotheses)
+    free, rows = int(min(most, MOST_HYPOTHESES - 1)), min(tuning.merge_pings * max(tracked, 1), LAG // 2)
     trials, width = (tuning.cluttered_trials, tuning.cluttered_width) if is_cluttered else (1.0, 1.0)
     reserve, count, unseen = max(min(tuning.cluttered_reserve * is_cluttered, free // 10), 1), 0, 0
     for i in order:
@@ -124,7 +137,11 @@ def select(
         if at < count:
             for k in range(tree.count):
                 other = children[tree.leaves[k]]
-                if other.label == child.label and _is_alike(beam, other.parent, child.parent, sigma_m):
+                if other.label == child.label and (
+                    _is_alike(beam, other.parent, child.parent, sigma_m)
+                    if is_cluttered
+                    else _same_history(beam, other.parent, child.parent, rows)
+                ):
                     child.home = tree.leaves[k]
                     break
             lead = best - children[tree.leaves[0]].weight

@@ -28,7 +28,7 @@ MECHANISMS: dict[str, tuple[dict[str, Any], set[str]]] = {
     "Jumps": ({"jump_nats": 1e3, "stumble_nats": 1e3}, {SURVEY}),
     "A wider beam in clutter": ({"cluttered_width": 1.0, "cluttered_trials": 1.0}, {NOTHING}),
     "Places reserved in clutter": ({"cluttered_reserve": 1}, {NOTHING}),
-    "Merging hypotheses": ({"merge_sigmas": 0.0}, {NOTHING}),
+    "Merging by likeness in clutter": ({"merge_sigmas": 0.0}, {NOTHING}),
     "Jolts that no range reveals": ({"unseen_jolt_s": 1e12}, {SURVEY}),
     "Echoes off the surface": ({"surface_share": 0.0}, {SURVEY}),
     "Bursts of noise": ({"burst_run": 10**9}, {SURVEY}),

@@ -31,6 +31,8 @@ def ruling(chance, later=0, misses=0, residual_m=1.0, prediction_m=1.0, standing
         ({"chance": 0.951}, rule.AGREES),
         ({"chance": 0.9}, rule.BORDERLINE),
         ({"chance": 0.9, "prediction_m": 6.0}, rule.VAGUE),
+        ({"chance": 0.99, "prediction_m": 12.0}, rule.VAGUE),
+        ({"chance": 0.99, "prediction_m": 12.0, "later": 1}, rule.AGREES),
         ({"chance": 0.9, "later": 2}, rule.BORDERLINE),
         ({"chance": 0.9, "later": 3}, rule.AGREES),
         ({"chance": 0.9, "later": 3, "misses": 3}, rule.BORDERLINE),

@@ -20,13 +20,14 @@ def compiled(means, covs, hypotheses, spells, tracks, channels, progresses, tuni
     select(Beam(means, covs, hypotheses, spells, tracks, channels, progresses[0], means, tunings[0]), *choice)
 
 
-def homes(trees, reckoners, weights, ranges_m, change=lambda means, spells: None, is_cluttered=False):
+def homes(trees, reckoners, weights, ranges_m, change=lambda means, spells: None, is_cluttered=True):
     """Each hypothesis predicts one of these ranges, with a noise of 1 m, and has one child."""
     count = len(trees)
     means, covs = np.zeros((count, SIZE)), np.tile(100 * np.eye(SIZE), (count, 1, 1))
     hypotheses, spells, children = blank(Hypothesis, count), blank(Spell, count)[:, None], blank(Child, count)
     hypotheses["tree"], hypotheses["reckoner"], means[:, SLANT] = trees, reckoners, np.square(ranges_m)
     children["parent"], children["weight"], children["home"] = range(count), weights, -1
+    hypotheses["labels"][:, -1] = range(count)
     change(means, spells)
     shared = table_of(BeaconTrack(FROM_CLIQUE, noise_ratio=1.0)), blank(Channel, 1), blank(Progress, 1)
     order = np.argsort(-children["weight"], kind="stable")
@@ -51,7 +52,7 @@ def with_state(index, value):
     ],
     ids=["alike", "another kind", "another range", "another place", "another echo", "in a shadow"],
 )
-def test_only_hypotheses_that_would_predict_alike_are_merged(tree, range_m, change, is_merged):
+def test_among_clutter_only_hypotheses_that_would_predict_alike_are_merged(tree, range_m, change, is_merged):
     assert homes([0, tree], 0, [0.0, -1.0], [100.0, range_m], change).tolist() == [0, 1 - is_merged]
 
 
