@@ -71,7 +71,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     first_trial_rows: int = 64  # or for this long at the start of a dive.
     cluttered_trials: float = 2.0  # Among clutter a trial is this many times as long,
     cluttered_width: float = 3.0  # and there are this many times the trees and leaves.
-    cluttered_reserve: int = 6  # The best tree of each kind of odometry then keeps this many leaves, not one.
+    cluttered_reserve: int = 6  # This many places are then held for the best tree of each kind of odometry.
     cluttered_share: float = 0.4  # Where fewer of the ranges are direct, the dive is cluttered.
     merge_pings: int = 4  # Hypotheses of one tree that agree on this many pings of each beacon become one,
     merge_sigmas: float = 0.5  # or among clutter, those that are nearer than this.
@@ -129,7 +129,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     least_support_nats: float = 3.0  # Of a sampled clique that is worth a fit.
     fewest_members: int = 5  # A group of four, and one to spare.
     longest_rest: int = 8  # Ranges between two searches that find nothing.
-    confirm_nats: float = 12.0  # Of a fit that becomes a track,
+    confirm_nats: float = 11.0  # Of a fit that becomes a track,
     cluttered_nats: float = 7.0  # or this, where the other beacons show heavy clutter.
     # For each distinct range value that a fit predicted, from the third to the fifth.
     distinct_nats: float = 2.0

@@ -119,12 +119,13 @@ def select(
     false, so their states are compared instead.
 
     The ranges may take long to tell two kinds of odometry apart, and meanwhile the looser one is behind. So
-    places are reserved for the best tree of each, or the leader's near copies would crowd it out."""
+    the best tree of each is kept. Among clutter places are reserved for it, or the leader's near copies would
+    crowd it out."""
     tuning, best, tracked = beam.tuning, children[order[0]].weight, _tracked(beam)
     most = max(tuning.beam_work / (VEHICLE_SIZE + tracked * BEACON_SIZE) ** 2, tuning.fewest_hypotheses)
     free, rows = int(min(most, MOST_HYPOTHESES - 1)), min(tuning.merge_pings * max(tracked, 1), LAG // 2)
     trials, width = (tuning.cluttered_trials, tuning.cluttered_width) if is_cluttered else (1.0, 1.0)
-    reserve, count, unseen = max(min(tuning.cluttered_reserve * is_cluttered, free // 10), 1), 0, 0
+    reserve, count, unseen = min(tuning.cluttered_reserve * is_cluttered, free // 10), 0, 0
     for i in order:
         bit = 1 << beam.hypotheses[children[i].parent].reckoner
         free, unseen = free - reserve * (not unseen & bit), unseen | bit
@@ -150,10 +151,11 @@ def select(
             leaves = width * (tuning.leaves if lead < tuning.near_lead_nats else tuning.side_leaves)
             has_room = tree.count < min(leaves, _MOST_LEAVES) and behind < tuning.leaf_nats + lead / 2
         else:
-            tree.count, tree.number, tree.reserved = 0, parent.tree, reserve * (unseen >> parent.reckoner & 1)
+            is_first = bool(unseen >> parent.reckoner & 1)
+            tree.count, tree.number, tree.reserved = 0, parent.tree, reserve * is_first
             unseen &= ~(1 << parent.reckoner)
             trial = trials * (tuning.trial_rows if parent.born else tuning.first_trial_rows)
-            has_room = count < tuning.trees * width or beam.progress.weighed - parent.born < trial
+            has_room = is_first or count < tuning.trees * width or beam.progress.weighed - parent.born < trial
         if child.home < 0 and (tree.reserved or (has_room and free > 0)):
             free, tree.reserved = free - (not tree.reserved), max(tree.reserved - 1, 0)
             child.home = tree.leaves[tree.count] = i

@@ -27,7 +27,7 @@ MECHANISMS: dict[str, tuple[dict[str, Any], set[str]]] = {
     "A slip while nothing is heard": ({"silence_nats": 1e3}, {MISTAKE}),
     "Jumps": ({"jump_nats": 1e3, "stumble_nats": 1e3}, {SURVEY}),
     "A wider beam in clutter": ({"cluttered_width": 1.0, "cluttered_trials": 1.0}, {NOTHING}),
-    "Places reserved in clutter": ({"cluttered_reserve": 1}, {NOTHING}),
+    "Places reserved in clutter": ({"cluttered_reserve": 0}, {NOTHING}),
     "Merging by likeness in clutter": ({"merge_sigmas": 0.0}, {NOTHING}),
     "Jolts that no range reveals": ({"unseen_jolt_s": 1e12}, {SURVEY}),
     "Echoes off the surface": ({"surface_share": 0.0}, {SURVEY}),

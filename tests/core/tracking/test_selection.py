@@ -56,8 +56,8 @@ def test_among_clutter_only_hypotheses_that_would_predict_alike_are_merged(tree,
     assert homes([0, tree], 0, [0.0, -1.0], [100.0, range_m], change).tolist() == [0, 1 - is_merged]
 
 
-@pytest.mark.parametrize(("is_cluttered", "leaves"), [(False, 1), (True, Tuning().cluttered_reserve)])
-def test_a_crowd_of_the_leaders_kind_leaves_room_for_another_kind_of_odometry(is_cluttered, leaves):
+@pytest.mark.parametrize(("is_cluttered", "leaves"), [(False, 0), (True, Tuning().cluttered_reserve)])
+def test_among_clutter_a_crowd_of_the_leaders_kind_leaves_room_for_another_kind(is_cluttered, leaves):
     crowd, behind = 200, 10
     trees, reckoners = np.r_[np.arange(crowd) // 5, [99] * behind], np.repeat([0, 4], [crowd, behind])
     weights = -np.r_[np.linspace(0, 2, crowd), np.linspace(9, 10, behind)]
