@@ -129,7 +129,7 @@ class Tuning(Struct, frozen=True, kw_only=True):
     least_support_nats: float = 3.0  # Of a sampled clique that is worth a fit.
     fewest_members: int = 5  # A group of four, and one to spare.
     longest_rest: int = 8  # Ranges between two searches that find nothing.
-    confirm_nats: float = 11.0  # Of a fit that becomes a track,
+    confirm_nats: float = 10.0  # Of a fit that becomes a track,
     cluttered_nats: float = 7.0  # or this, where the other beacons show heavy clutter.
     # For each distinct range value that a fit predicted, from the third to the fifth.
     distinct_nats: float = 2.0

@@ -17,7 +17,6 @@ FLOORS = [
 ]
 SHORT = {
     ("goats_16", "paper", 0.8): "TPR 0.87 over 32 seeds, but three seeds can fall below 0.85",
-    ("plaza2", "paper", 0.8): "TPR 0.85 over 48 seeds, and 0.83 on these three",
 }
 CASES = [(name, *floor) for name in ("goats_14", "goats_16", "plaza2") for floor in FLOORS]
 
