@@ -16,7 +16,7 @@ FLOORS = [
     ("multipath", 0.8, 0.8, 0.01),
 ]
 SHORT = {
-    ("goats_16", "paper", 0.8): "TPR 0.87 over 32 seeds, but three seeds can fall below 0.85",
+    ("goats_16", "paper", 0.8): "TPR is about 0.88 over many seeds, but three seeds can fall below 0.85",
 }
 CASES = [(name, *floor) for name in ("goats_14", "goats_16", "plaza2") for floor in FLOORS]
 
