@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gkcm.core.estimation.kalman import Floats
 from gkcm.core.estimation.states import HEADING
 from gkcm.core.numerics.bitset import Indices
 from gkcm.core.proposers.search import BeaconSearch, Found
@@ -106,7 +107,7 @@ class Acquisition:
         late_m = conclusions["residual_m"][found.members]
         if np.median(late_m) < 0:
             return Doubt.EARLIER_PATH
-        if beacon.life is Life.SURVEYED or self._outlasts_shadow(beacon, known, found):
+        if beacon.life is Life.SURVEYED or self._outlasts_shadow(beacon, known, found, late_m):
             return Doubt.BEACON_MOVED
         return Doubt.WRONG_LABELS if late_m.min() < _ECHO_EVENNESS * late_m.max() else None
 
@@ -117,11 +118,10 @@ class Acquisition:
         sigmas = np.hypot(members["prediction_sigma_m"], found.rows["sigma_m"][-1])
         return bool(np.median(members["residual_m"] / sigmas) > self._tuning.least_echo_sigmas)
 
-    def _outlasts_shadow(self, beacon: Beacon, known: BeaconTrack, found: Found) -> bool:
+    def _outlasts_shadow(self, beacon: Beacon, known: BeaconTrack, found: Found, late_m: Floats) -> bool:
         """An echo in a shadow predicts its ranges as well as a beacon that has moved does, so only its length
         tells. The track must have all but fallen silent, while the fit is heard about as often as it was."""
-        tuning, window = self._tuning, self._window
-        late_m, others = self._rivals.leader.conclusions["residual_m"][found.members], self._others(beacon)
+        tuning, window, others = self._tuning, self._window, self._others(beacon)
         # If all are lost, the odometry is to blame. If the vehicle is not lost, the beacon is likely shaded,
         # unless the delay varies so much that the track must be bent.
         is_followed = any(each.misses < tuning.doubt_misses for each in others)

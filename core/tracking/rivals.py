@@ -65,8 +65,10 @@ class Rivals:
 
     def catch_up(self, fully: bool = False) -> None:
         """Spend one input's work on the explanations that lag."""
-        whole = fully and len(self.explanations) * len(self.window)
-        self._budget = whole or self.setting.rows_per_input(self.window.slots)
+        if fully:
+            self._budget = len(self.explanations) * len(self.window)
+        else:
+            self._budget = self.setting.rows_per_input(self.window.slots)
         for each in self.explanations:
             if not each.is_current:
                 self._budget -= each.take(self._budget)

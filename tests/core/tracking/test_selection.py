@@ -64,4 +64,5 @@ def test_among_clutter_a_crowd_of_the_leaders_kind_leaves_room_for_another_kind(
     found = homes(trees, reckoners, weights, 100.0 + 5 * np.arange(len(trees)), is_cluttered=is_cluttered)
     is_kept = found == np.arange(len(trees))
     assert is_kept[crowd:].tolist() == [True] * leaves + [False] * (behind - leaves)
-    assert MOST_HYPOTHESES - leaves - 1 <= is_kept.sum() < MOST_HYPOTHESES
+    # The leader's tree has five children, so among clutter one of its six places stays empty.
+    assert is_kept.sum() == MOST_HYPOTHESES - 1 - is_cluttered
